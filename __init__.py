@@ -1,0 +1,72 @@
+"""Compartment models of opioid addiction, run as an ODE, as a count process and as Mesa agents.
+
+Names load on first use, so that importing the package, and `opioidsim --help`, cost nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from opioidsim.abm.community import Community as Community
+    from opioidsim.abm.person import Person as Person
+    from opioidsim.app.diagram import plot_diagram as plot_diagram
+    from opioidsim.app.plots import plot_run as plot_run
+    from opioidsim.app.report import write_report as write_report
+    from opioidsim.core.catalogue import load as load
+    from opioidsim.core.catalogue import models as models
+    from opioidsim.core.errors import LimitError as LimitError
+    from opioidsim.core.errors import ModelError as ModelError
+    from opioidsim.core.errors import OpioidsimError as OpioidsimError
+    from opioidsim.core.errors import OpioidsimWarning as OpioidsimWarning
+    from opioidsim.core.errors import RateError as RateError
+    from opioidsim.core.errors import SettingsError as SettingsError
+    from opioidsim.core.model import Model as Model
+    from opioidsim.core.results import Run as Run
+    from opioidsim.core.schema import Compartment as Compartment
+    from opioidsim.core.schema import Parameter as Parameter
+    from opioidsim.core.schema import Transition as Transition
+    from opioidsim.harness.compare import compare as compare
+    from opioidsim.harness.comparison import Comparison as Comparison
+    from opioidsim.harness.simulate import kernel_source as kernel_source
+    from opioidsim.harness.simulate import simulate as simulate
+    from opioidsim.ode.equilibria import Equilibrium as Equilibrium
+    from opioidsim.ode.equilibria import equilibria as equilibria
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "abm.community": ["Community"],
+    "abm.person": ["Person"],
+    "app.diagram": ["plot_diagram"],
+    "app.plots": ["plot_run"],
+    "app.report": ["write_report"],
+    "core.catalogue": ["load", "models"],
+    "core.errors": [
+        "LimitError",
+        "ModelError",
+        "OpioidsimError",
+        "OpioidsimWarning",
+        "RateError",
+        "SettingsError",
+    ],
+    "core.model": ["Model"],
+    "core.results": ["Run"],
+    "core.schema": ["Compartment", "Parameter", "Transition"],
+    "harness.compare": ["compare"],
+    "harness.comparison": ["Comparison"],
+    "harness.simulate": ["kernel_source", "simulate"],
+    "ode.equilibria": ["Equilibrium", "equilibria"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'opioidsim' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"opioidsim.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Mesa people with their own clocks and histories."""

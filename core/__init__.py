@@ -1,0 +1,1 @@
+"""What every engine shares: models, expressions, files, seeds and results."""

@@ -1,0 +1,90 @@
+"""What every kind of model offers the engines, whether it describes people or only reactions."""
+
+import abc
+import copy
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, Self
+
+from .errors import SettingsError, shorten
+from .expr import TIME, num
+from .network import Network
+from .schema import MAX_POPULATION
+
+
+def whole_number(label: str, value: Any, most: float = math.inf) -> int:
+    """Check a setting that counts something. `1e6` is a whole number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value % 1 == 0 or value < 1:
+        raise SettingsError(f"{label} must be a whole number, 1 or more, not {shorten(value)}.")
+    if int(float(min(value, 1e300))) > most:  # type: ignore[call-overload]
+        raise SettingsError(f"{label} is past the limit of {most:,}. Use a smaller one.")
+    return int(value // 1)
+
+
+def positive_number(label: str, value: Any) -> float:
+    """Check a setting that measures something."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise SettingsError(f"{label} must be a finite number above 0, not {shorten(value)}.")
+    return float(value)
+
+
+class BaseModel(abc.ABC):
+    """An immutable model. Each `with_` method returns a changed copy."""
+
+    name: str
+    title: str
+    description: str
+    citation: str
+    source: str
+    time_unit: str
+    population: int
+    until: float
+    affected: tuple[str, ...]
+    unit = "people"
+    held_at: float | None = None
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        raise AttributeError(
+            f"A model is immutable, so {key!r} cannot be set. Its with_ methods make copies."
+        )
+
+    @property
+    @abc.abstractmethod
+    def labels(self) -> Mapping[str, str]:
+        """A readable label for each compartment."""
+
+    @abc.abstractmethod
+    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self: ...
+
+    @abc.abstractmethod
+    def with_initial(self, shares: Mapping[str, Any] | None = None, /, **more: Any) -> Self: ...
+
+    @abc.abstractmethod
+    def with_counts(self, counts: Mapping[str, Any] | None = None, /, **more: Any) -> Self: ...
+
+    @abc.abstractmethod
+    def equations(self) -> dict[str, str]:
+        """The right-hand side of each compartment's differential equation."""
+
+    @abc.abstractmethod
+    def _network(self, population: int) -> Network: ...
+
+    def held(self, at: float) -> Self:
+        """A copy whose rates stay for ever as they are at time `at`."""
+        twin = copy.copy(self)
+        vars(twin)["held_at"] = float(at)
+        return twin
+
+    def network(self, population: int | None = None) -> Network:
+        """The reaction network that the engines run, for a population of the given size."""
+        size = (
+            self.population if population is None else whole_number("population", population, MAX_POPULATION)
+        )
+        network = self._network(size)
+        if self.held_at is None:
+            return network
+        swap = {TIME: num(self.held_at)}.get
+        reactions = tuple(dataclasses.replace(r, rate=r.rate.replace(swap)) for r in network.reactions)
+        return dataclasses.replace(network, reactions=reactions)

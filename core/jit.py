@@ -1,0 +1,136 @@
+"""Compile generated source with Numba, and keep the result on disk.
+
+A cache entry is one zip file of Numba's own cache files. It is replaced atomically and has checksums, and
+each process unpacks it into a private folder. So processes may share the cache, a damaged entry is
+compiled again, and a folder that cannot be written costs only time.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.util
+import os
+import sys
+import tempfile
+import threading
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import platformdirs
+
+from .threads import wait_for
+
+_ROOT = Path(__file__).parents[1]
+_STAMP = 1_600_000_000  # Numba checks the source's modification time
+_lock = threading.Lock()
+_loaded: dict[str, ModuleType] = {}
+
+
+def cache_folder() -> Path:
+    """Where compiled kernels are kept. It is safe to delete."""
+    return Path(os.environ.get("OPIOIDSIM_CACHE") or platformdirs.user_cache_path("opioidsim"))
+
+
+def loaded_kernel(source: str) -> ModuleType | None:
+    """The module, if this process already has it."""
+    return _loaded.get(source)
+
+
+def load_kernel(source: str, **names: Any) -> ModuleType:
+    """Run `source`, which compiles its functions as it defines them, with `names` as extra globals."""
+    if source not in _loaded:
+        # LLVM cannot be interrupted, so it works in another thread while this one stays open to Ctrl-C.
+        pool = ThreadPoolExecutor(1, thread_name_prefix="opioidsim-compile")
+        job = pool.submit(_load, source, names)
+        pool.shutdown(wait=False)
+        wait_for([job])
+    return _loaded[source]
+
+
+@functools.cache
+def _environment() -> bytes:
+    """Everything other than the source that shapes the machine code."""
+    import llvmlite.binding as llvm
+    import numba
+    import numpy
+
+    files = sorted(path for layer in ("core", "gillespie", "abm") for path in (_ROOT / layer).glob("*.py"))
+    library = [code for code in map(Path.read_bytes, files) if b"jitmath" in code or b"Numba" in code]
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+    facts = (sys.version, sys.platform, numba.__version__, numpy.__version__, llvm.get_host_cpu_name())
+    return repr((facts, features, settings)).encode() + b"".join(library)
+
+
+def _load(source: str, names: dict[str, Any]) -> None:
+    with _lock:
+        if source in _loaded:
+            return
+        key = hashlib.sha256(_environment() + source.encode()).hexdigest()[:32]
+        entry = cache_folder() / f"{key}.zip"
+        with tempfile.TemporaryDirectory(prefix="opioidsim-", ignore_cleanup_errors=True) as folder:
+            compiled = Path(folder, "__pycache__")
+            cached = _unpack(entry, compiled)
+            module = _import(Path(folder, f"opioidsim_kernel_{key}.py"), source, names)
+            if not cached:
+                _pack(compiled, entry)
+        _loaded[source] = module
+
+
+def _import(path: Path, source: str, names: dict[str, Any]) -> ModuleType:
+    import numba
+
+    from .jitmath import NAMESPACE
+
+    path.write_text(source, encoding="utf-8")
+    os.utime(path, (_STAMP, _STAMP))
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[path.stem] = importlib.util.module_from_spec(spec)
+    vars(module).update(NAMESPACE, **names)
+    elsewhere, numba.config.CACHE_DIR = numba.config.CACHE_DIR, ""
+    try:
+        spec.loader.exec_module(module)
+    finally:
+        numba.config.CACHE_DIR = elsewhere
+    return module
+
+
+def _unpack(entry: Path, folder: Path) -> bool:
+    try:
+        with zipfile.ZipFile(entry) as archive:
+            files = {Path(name).name: archive.read(name) for name in archive.namelist()}
+            if archive.comment != _digest(files):
+                return False
+    except Exception:  # zipfile meets damage with many kinds of error
+        return False
+    folder.mkdir()
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
+    return True
+
+
+def _digest(files: dict[str, bytes]) -> bytes:
+    parts = (name.encode() + content for name, content in sorted(files.items()))
+    return hashlib.sha256(b"".join(parts)).hexdigest().encode()
+
+
+def _pack(folder: Path, entry: Path) -> None:
+    files = {path.name: path.read_bytes() for path in folder.glob("*.nb[ci]")}
+    draft = entry.with_suffix(f".{os.urandom(8).hex()}.part")
+    try:
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, content in files.items():
+                archive.writestr(name, content)
+            archive.comment = _digest(files)
+        draft.replace(entry)
+    except OSError:
+        with contextlib.suppress(OSError):
+            draft.unlink()

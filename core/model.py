@@ -1,0 +1,204 @@
+"""A compartment model: declared once, run by every engine."""
+
+import functools
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+from pydantic import ValidationError
+
+from .base import BaseModel
+from .errors import ModelError, shorten, suggest
+from .evaluate import Floats
+from .expr import POPULATION, Expr, count, factors, name, product, quotient, total
+from .names import Names, Origins, read_formula
+from .network import Network, Reaction
+from .schema import Compartment, Declaration, Parameter, Transition, describe
+
+DEFAULT_POPULATION = 10_000
+
+
+class Model(BaseModel):
+    """A model built in Python, from the same keys as a model file.
+
+    >>> model = Model(
+    ...     compartments={"S": "rest", "A": Compartment(count=5)},
+    ...     parameters={"beta": 0.3},
+    ...     transitions={"spread": Transition(source="S", target="A", rate="beta * A")},
+    ... )
+
+    A rate is a hazard per person in the source, so `rate="beta * S * A"` would count S twice.
+    """
+
+    def __init__(self, **declaration: Any) -> None:
+        self._declare(declaration, Origins(f"model {shorten(declaration.get('name', 'model'))}"))
+
+    @classmethod
+    def from_dict(cls, declaration: Mapping[str, Any], origins: Origins | None = None) -> Self:
+        """Build from the nested tables of a model file. `origins` tells errors which file to name."""
+        model = cls.__new__(cls)
+        model._declare(declaration, origins or Origins(f"model {shorten(declaration.get('name', 'model'))}"))
+        return model
+
+    def _declare(self, declaration: Mapping[str, Any], origins: Origins) -> None:
+        try:
+            spec = Declaration.model_validate(dict(declaration))
+        except ValidationError as error:
+            raise describe(error, Declaration, origins.where) from None
+        starts = spec.compartments.values()
+        only_counts = sum(c.count or 0 for c in starts) if all(not c.initial for c in starts) else 0
+        shared = ("name", "title", "description", "citation", "time_unit", "until", "affected")
+        vars(self).update(
+            {key: getattr(spec, key) for key in shared},
+            source=origins.file,
+            population=spec.population or only_counts or DEFAULT_POPULATION,
+            declaration=spec,
+            origins=origins,
+            names=Names(spec, origins),
+        )
+        self._check_shares()
+
+    declaration: Declaration
+    origins: Origins
+    names: Names
+
+    @property
+    def compartments(self) -> Mapping[str, Compartment]:
+        return MappingProxyType(self.declaration.compartments)
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return MappingProxyType(self.declaration.parameters)
+
+    @property
+    def transitions(self) -> Mapping[str, Transition]:
+        return MappingProxyType(self.declaration.transitions)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return {key: compartment.label or key for key, compartment in self.compartments.items()}
+
+    @property
+    def closed(self) -> bool:
+        """Whether the number of people never changes."""
+        return all(None not in (move.source, move.target) for move in self.transitions.values())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The model as nested tables, with `extends` resolved."""
+        tables = self.declaration.model_dump(by_alias=True, exclude_defaults=True)
+        return {"format": self.declaration.format, **tables}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and (self.declaration, self.held_at) == (
+            other.declaration,
+            other.held_at,
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.name, frozenset(self.compartments.items()), frozenset(self.parameters.items())))
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r}: {', '.join(self.compartments)}; {len(self.transitions)} transitions>"
+
+    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with other parameter values: numbers, or expressions such as "0.15 if t < 5 else 0.05"."""
+        return self._changed("parameters", "value", {**(values or {}), **more})
+
+    def with_initial(self, shares: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy in which these compartments start with other shares of N."""
+        return self._changed("compartments", "initial", {**(shares or {}), **more})
+
+    def with_counts(self, counts: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy in which these compartments start with so many people, whatever N is."""
+        return self._changed("compartments", "count", {**(counts or {}), **more})
+
+    def _changed(self, section: str, field: str, changes: Mapping[str, Any]) -> Self:
+        tables = self.to_dict()
+        entries = tables.get(section, {})
+        for key, value in changes.items():
+            if key not in entries:
+                raise ModelError(
+                    f"{self.source}: unknown {section[:-1]} {shorten(key)}. {suggest(key, entries)}"
+                )
+            kept = {k: v for k, v in entries[key].items() if k not in ("initial", "count")}
+            entries[key] = {**kept, field: value}
+        twin = self.from_dict(tables, self.origins)
+        return twin if self.held_at is None else twin.held(self.held_at)
+
+    def _check_shares(self) -> None:
+        where = self.origins.where(["compartments"])
+        rests = [key for key, c in self.compartments.items() if c.initial == "rest"]
+        if len(rests) > 1:
+            raise ModelError(f'{where}: {" and ".join(rests)} each start with "rest". Give it to only one.')
+        shares = {key: c.initial for key, c in self.compartments.items() if isinstance(c.initial, float)}
+        if math.fsum(shares.values()) > 1 + 1e-9:
+            listed = ", ".join(f"{key} = {share:g}" for key, share in shares.items() if share)
+            raise ModelError(
+                f"{where}: the starting shares add up to {math.fsum(shares.values()):g} ({listed}). "
+                "Lower them to a total of 1 or less."
+            )
+
+    def initial_counts(self, population: int) -> Floats:
+        """People in each compartment at the start, before rounding."""
+        starts = list(self.compartments.values())
+        people = np.array(
+            [c.initial * population if isinstance(c.initial, float) else c.count or 0 for c in starts]
+        )
+        people = people.astype(float)
+        spare = population - math.fsum(people)
+        rest = next((i for i, c in enumerate(starts) if c.initial == "rest"), None)
+        slack = 1e-9 * population if any(isinstance(c.initial, float) for c in starts) else 0
+        where = self.origins.where(["compartments"])
+        if spare < -slack:
+            raise ModelError(
+                f"{where}: they start with {people.sum():,.10g} people, more than the population of "
+                f"{population:,}. Raise the population or lower the starting values."
+            )
+        if rest is None and self.closed and spare > slack:
+            raise ModelError(
+                f"{where}: they start with {people.sum():,.10g} people of a closed population of {population:,}. "
+                'Give one of them initial = "rest".'
+            )
+        if rest is not None and spare > 0:
+            people[rest] = spare
+        elif abs(spare) <= slack:
+            people[np.argmax(people)] += spare
+        return people
+
+    @functools.cached_property
+    def _reactions(self) -> tuple[Reaction, ...]:
+        index = {key: i for i, key in enumerate(self.compartments)}
+        reactions = []
+        for key, move in self.transitions.items():
+            ends = [(index[end], sign) for end, sign in ((move.source, -1.0), (move.target, 1.0)) if end]
+            reactions.append(
+                Reaction(
+                    name=key,
+                    rate=self.names.rates[key],
+                    change=() if move.source == move.target else tuple(ends),
+                    size=POPULATION if move.source is None else count(index[move.source]),
+                    where=self.origins.where(["transitions", key], blame=self.names.parameters_of(key)),
+                )
+            )
+        return tuple(reactions)
+
+    def _network(self, population: int) -> Network:
+        values = {**self.names.constants, "N": float(population)}
+        initial = self.initial_counts(population)
+        return Network(self.source, tuple(self.compartments), self._reactions, values, initial, population)
+
+    def equations(self) -> dict[str, str]:
+        """The ODE in shares of N, derived from the transitions."""
+        terms: dict[str, list[Expr]] = {key: [] for key in self.compartments}
+        for move in self.transitions.values():
+            if move.source == move.target:
+                continue
+            above, below = factors(read_formula(move.rate))
+            flow = quotient([product(*above, name(move.source))] if move.source else above, below)
+            if move.source:
+                terms[move.source].append(Expr("neg", flow))
+            if move.target:
+                terms[move.target].append(flow)
+        return {key: str(total(*sorted(flows, key=lambda f: f.op == "neg"))) for key, flows in terms.items()}

@@ -1,0 +1,43 @@
+"""A model's rates as small functions, for engines that are themselves the same for every model."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .codegen import Writer, counts_in, indent, unpack
+from .evaluate import select
+from .expr import Expr
+from .formulas import Formulas
+from .jit import load_kernel
+
+_FUNCTION = """\
+def rates(state, row, t, out):
+    {body}
+    return 0
+"""
+
+
+@functools.lru_cache(maxsize=256)
+def rates_source(formulas: Formulas, exprs: tuple[Expr, ...], ceilings: bool = False) -> str:
+    """A function that stores each expression's value at time `t`, or its ceiling over the cell, in `out`."""
+    writer = Writer(formulas)
+    for j, expr in enumerate(exprs):
+        writer.add(f"out[{j}] = {writer.ceiling(expr) if ceilings else writer.value(expr)}")
+    loads = [*unpack("x", "state", counts_in(exprs)), *unpack("c", "row", range(formulas.width))]
+    return _FUNCTION.format(body=indent([*loads, *writer.take()], 1))
+
+
+def compile_rates(formulas: Formulas, exprs: Sequence[Expr], *, ceilings: bool = False) -> int:
+    """The address of that function in machine code."""
+    moving = ceilings and any("driver" in expr.leaves for expr in exprs)
+    return int(load_kernel("@exported(RATES)\n" + rates_source(formulas, tuple(exprs), moving)).rates.address)
+
+
+@functools.lru_cache(maxsize=256)
+def numpy_rates(formulas: Formulas, exprs: tuple[Expr, ...]) -> Callable[..., Any]:
+    """The same function under NumPy, where `state` and `out` may have further axes."""
+    namespace: dict[str, Any] = {"np": np, "select": select}
+    exec(rates_source(formulas, exprs), namespace)  # our own source: see codegen
+    return namespace["rates"]

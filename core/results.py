@@ -1,0 +1,148 @@
+"""The result of a run, the same for every engine."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .errors import SettingsError, UnknownNameError, shorten, suggest
+from .evaluate import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from .base import BaseModel
+    from .history import Histories
+
+
+@dataclass(frozen=True)
+class Paths:
+    """What an engine returns: `counts` and cumulative `flows`, each by name, replicate and time."""
+
+    counts: Floats
+    flows: Floats
+
+    @classmethod
+    def empty(cls, species: int, reactions: int, replicates: int, times: int) -> Paths:
+        return cls(np.zeros((species, replicates, times)), np.zeros((reactions, replicates, times)))
+
+
+def draw(function: str, *args: Any, **options: Any) -> Any:
+    """Call a plot by its public name, which loads Matplotlib only when a figure is wanted."""
+    return getattr(importlib.import_module("opioidsim"), function)(*args, **options)
+
+
+def pick(table: Mapping[str, Any], key: str, kind: str) -> Any:
+    if key not in table:
+        raise UnknownNameError(f"unknown {kind} {shorten(key)}. {suggest(key, table)}")
+    return table[key]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """Counts and flows on a grid of times. `run["A"]` is people, with shape (replicate, time)."""
+
+    model: BaseModel
+    engine: str
+    population: int
+    seed: int | None
+    times: Floats
+    counts: Mapping[str, np.ndarray]
+    flows: Mapping[str, np.ndarray]
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    histories: Histories | None = None
+
+    def __getitem__(self, compartment: str) -> np.ndarray:
+        return pick(self.counts, compartment, "compartment")
+
+    def __contains__(self, compartment: object) -> bool:
+        return compartment in self.counts
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.describe()}>"
+
+    @property
+    def compartments(self) -> list[str]:
+        return list(self.counts)
+
+    @property
+    def replicates(self) -> int:
+        return len(next(iter(self.counts.values())))
+
+    def describe(self) -> str:
+        """The model and the settings that repeat this run, in one line."""
+        text = f"{self.model.name} by {self.engine}: N = {self.population:,}, to t = {self.times[-1]:g}"
+        if self.seed is None:
+            return text
+        return f"{text}, {self.replicates:,} replicate{'s' * (self.replicates != 1)}, seed {self.seed}"
+
+    def flow(self, transition: str) -> np.ndarray:
+        """How often a transition has happened so far, with shape (replicate, time)."""
+        return pick(self.flows, transition, "transition")
+
+    def to_frame(self, *, flows: bool = False) -> pd.DataFrame:
+        """A row per replicate and time, and a column per compartment. `flows` adds `flow_NAME` columns."""
+        import pandas as pd
+
+        columns = [
+            ("replicate", np.repeat(np.arange(self.replicates), len(self.times))),
+            ("time", np.tile(self.times, self.replicates)),
+            *self.counts.items(),
+            *((f"flow_{key}", values) for key, values in self.flows.items() if flows),
+        ]
+        frame = pd.DataFrame({i: values.ravel() for i, (_, values) in enumerate(columns)})
+        return frame.set_axis([key for key, _ in columns], axis=1)
+
+    def summary(self, *, at: float | None = None, flows: bool = False) -> pd.DataFrame:
+        """Mean, its standard error, spread and quantiles over replicates, at the last time or at `at`.
+
+        A row per compartment, or with `flows` per transition.
+        """
+        import pandas as pd
+
+        column = -1 if at is None else int(np.argmin(np.abs(self.times - at)))
+        if at is not None and not np.isclose(self.times[column], at, rtol=1e-9, atol=0):
+            raise SettingsError(f"t = {at:g} is not an output time. The nearest is {self.times[column]:g}.")
+        table = self.flows if flows else self.counts
+        values = np.array([series[:, column] for series in table.values()], float).reshape(
+            -1, self.replicates
+        )
+        unknown = 0.0 if self.engine == "ode" else np.nan
+        spread = values.std(axis=1, ddof=1) if self.replicates > 1 else np.full(len(table), unknown)
+        columns = {"mean": values.mean(axis=1), "se": spread / np.sqrt(self.replicates), "sd": spread}
+        for label, level in (("2.5%", 0.025), ("median", 0.5), ("97.5%", 0.975)):
+            columns[label] = np.quantile(values, level, axis=1)
+        return pd.DataFrame(
+            columns, index=pd.Index(list(table), name="transition" if flows else "compartment")
+        )
+
+    def plot(self, compartments: str | Sequence[str] | None = None) -> Figure:
+        """A panel per compartment: the mean, and a band that holds 95% of the replicates."""
+        return draw("plot_run", self, compartments)
+
+    @property
+    def kept(self) -> Histories:
+        """The histories, or an error that says how to get them."""
+        if self.histories is None:
+            raise SettingsError("This run kept no histories. Use the agents engine, with history=True.")
+        return self.histories
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Agents only: a row per event."""
+        return self.kept.events
+
+    @property
+    def prescriptions(self) -> pd.DataFrame:
+        """Agents only: a row per prescription, with its start, end, drug and outcome."""
+        return self.kept.prescriptions
+
+    @property
+    def people(self) -> pd.DataFrame:
+        """Agents only: a row per person, those who died or left included."""
+        return self.kept.people

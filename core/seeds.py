@@ -1,0 +1,34 @@
+"""Seeds. Replicate i gets its own stream from the seed and i alone."""
+
+import numbers
+import secrets
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import SettingsError, shorten
+
+_FAMILIES = ("ssa", "tau", "agents", "compare")
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Check a seed, or draw one that is short enough to type again."""
+    if seed is None:
+        return secrets.randbits(32)
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
+        raise SettingsError(f"seed must be a whole number, 0 or more, not {shorten(seed)}.")
+    return int(seed)
+
+
+def replicate_words(seed: int, family: str, first: int, count: int) -> NDArray[np.uint64]:
+    """256 random bits for each of `count` replicates: block i of a counter-based generator.
+
+    Engines are separate families, so that their agreement owes nothing to shared random numbers.
+    """
+    key = np.random.SeedSequence(seed, spawn_key=(_FAMILIES.index(family),)).generate_state(2, np.uint64)
+    return np.random.Philox(key=key, counter=first).random_raw(4 * count).reshape(count, 4)
+
+
+def replicate_seed(seed: int, family: str, index: int) -> int:
+    """The same bits as one plain integer."""
+    return int.from_bytes(replicate_words(seed, family, index, 1).astype("<u8").tobytes(), "little")

@@ -1,0 +1,54 @@
+"""Run compiled tasks on threads, while the calling thread stays free for Ctrl-C and progress."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from .evaluate import Floats
+
+Progress = Callable[[float], None]
+
+# A task gets a small array. It reads CANCEL often, and writes the fraction that it has DONE.
+CANCEL, DONE = 0, 1
+
+
+def silent(fraction: float) -> None:
+    """Progress that nobody is shown."""
+
+
+def wait_for(jobs: Sequence[Future[Any]], tick: Callable[[], None] | None = None) -> None:
+    """Wait for all jobs, or raise the first one's error. Short waits keep Ctrl-C working on Windows too."""
+    pending = set(jobs)
+    while pending:
+        finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+        for job in sorted(finished, key=jobs.index):
+            job.result()
+        if tick:
+            tick()
+
+
+def split(replicates: int, workers: int, multiple: int = 1) -> list[range]:
+    """Consecutive batches: a few for each worker, in whole multiples where there are enough to go round."""
+    size = -(-replicates // workers)
+    if size > multiple and workers > 1:
+        size = multiple * -(-size // (8 * multiple))
+    return [range(first, min(first + size, replicates)) for first in range(0, replicates, size)]
+
+
+def run_batches(
+    task: Callable[[range, Floats], None], batches: Sequence[range], workers: int, progress: Progress
+) -> None:
+    """Call `task(batch, control)` for every batch."""
+    controls = np.zeros((len(batches), 16))  # each on its own cache lines
+    weights = np.array([len(batch) for batch in batches]) / sum(map(len, batches))
+    with ThreadPoolExecutor(min(workers, len(batches)), thread_name_prefix="opioidsim") as pool:
+        try:
+            jobs = [
+                pool.submit(task, batch, control) for batch, control in zip(batches, controls, strict=True)
+            ]
+            wait_for(jobs, lambda: progress(float(weights @ controls[:, DONE])))
+        finally:
+            controls[:, CANCEL] = 1
+            pool.shutdown(cancel_futures=True)

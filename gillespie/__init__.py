@@ -1,0 +1,1 @@
+"""Count processes: exact simulation and tau-leaping."""

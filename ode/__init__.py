@@ -1,0 +1,1 @@
+"""The deterministic engine: integration and equilibria."""
