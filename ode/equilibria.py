@@ -1,0 +1,112 @@
+"""Equilibria and their stability, within the conservation laws that the starting state fixes."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space, orth
+
+from ..core.base import BaseModel
+from ..core.errors import ModelError, OpioidsimError
+from ..core.evaluate import Floats
+from ..core.network import Network
+from .field import Field
+from .integrate import integrate
+
+STARTS = 256
+_NEUTRAL = 1e-10  # an eigenvalue this small, next to the largest, is taken as zero
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A steady state, in shares of N. `eigenvalues` leave out the zeros that conservation laws bring."""
+
+    shares: dict[str, float]
+    eigenvalues: np.ndarray
+    stable: bool
+    isolated: bool = True
+
+    @property
+    def relaxation_time(self) -> float:
+        """How long the slowest disturbance takes to shrink by a factor e; infinite if not stable."""
+        return float(-1 / self.eigenvalues.real.max(initial=-np.inf)) if self.stable else np.inf
+
+    def __repr__(self) -> str:
+        shares = ", ".join(f"{key} = {share:.6g}" for key, share in self.shares.items())
+        return f"<Equilibrium, {'stable' if self.stable else 'not stable'}: {shares}>"
+
+
+def equilibria(model: BaseModel, *, at: float | None = None) -> list[Equilibrium]:
+    """The equilibria with no negative share, stable ones first. The list is empty if none is found.
+
+    Rates that vary in time are held at their values at time `at`, by default the model's horizon. The
+    search is Newton's method from the ODE's own path and from many seeded starts, inside and on the
+    boundary. Of a continuum of equilibria, one is given, with `isolated` false.
+    """
+    if at is not None or model.held_at is None:
+        model = model.held(model.until if at is None else at)
+    network = model.network()
+    if network.events:
+        raise ModelError(f"{model.source}: has events, so its rates alone do not fix an equilibrium.")
+    network.check_start()
+    field = Field(network, 1.0)
+    basis = (
+        orth(network.stoichiometry) if network.stoichiometry.any() else np.zeros((len(network.species), 0))
+    )
+    found: list[Equilibrium] = []
+    with np.errstate(all="ignore"):
+        for state in _newton(field, _starts(network, model.until), null_space(basis.T).T).T:
+            shares = state / network.population
+            if any(
+                np.allclose(shares, list(known.shares.values()), rtol=1e-5, atol=1e-12) for known in found
+            ):
+                continue
+            jacobian = network.stoichiometry @ field.flux_jacobian(0, 0.0, state)
+            spectrum = np.sort(np.linalg.eigvals(basis.T @ jacobian @ basis))
+            zero = _NEUTRAL * np.abs(spectrum).max(initial=0.0)
+            isolated = bool((np.abs(spectrum) > zero).all())
+            if isolated or all(known.isolated for known in found):
+                named = dict(zip(network.species, shares.tolist(), strict=True))
+                found.append(Equilibrium(named, spectrum, bool((spectrum.real < -zero).all()), isolated))
+    return sorted(found, key=lambda equilibrium: not equilibrium.stable)
+
+
+def _starts(network: Network, horizon: float) -> Floats:
+    """States along the ODE's path, latest first, then states spread over many orders of magnitude."""
+    path = network.initial[:, None]
+    with contextlib.suppress(OpioidsimError):  # a path that blows up simply offers no start
+        path = integrate(network, horizon * np.array([0, 1, 10, 100.0]), rtol=1e-6, check=False).counts[
+            :, 0, ::-1
+        ]
+    rng = np.random.default_rng(0)
+    shape = (len(network.species), STARTS)
+    spread = 10 ** -(rng.random(shape) * rng.choice([1, 3, 6], STARTS))
+    spread *= rng.random(shape) >= rng.choice([0, 0, 0.3, 0.6], STARTS)
+    return np.hstack([path, network.population * spread / np.maximum(spread.sum(axis=0), 1)])
+
+
+def _newton(field: Field, states: Floats, laws: Floats) -> Floats:
+    """The roots that Newton's method reaches from the columns of `states`, in the order of their starts."""
+    network = field.network
+    stoichiometry, size = network.stoichiometry, network.population
+    states, converged = states.copy(), np.zeros(states.shape[1], dtype=bool)
+    active = np.arange(states.shape[1])
+    for _ in range(120):
+        x = states[:, active]
+        flux = field.flux(0, 0.0, x)
+        residual = np.vstack([stoichiometry @ flux, laws @ (x - network.initial[:, None])])
+        scale = np.vstack([np.abs(stoichiometry) @ np.abs(flux), np.full((len(laws), len(active)), size)])
+        sane = np.isfinite(residual).all(axis=0) & (x.max(axis=0) < 1e6 * size)
+        converged[active] = sane & (np.abs(residual) <= 1e-12 * scale).all(axis=0)
+        going = sane & ~converged[active]
+        active, x, residual = active[going], x[:, going], residual[:, going]
+        if not active.size:
+            break
+        slopes = np.tensordot(stoichiometry, field.flux_jacobian(0, 0.0, x), axes=1).transpose(2, 0, 1)
+        system = np.concatenate([slopes, np.broadcast_to(laws, (len(active), *laws.shape))], axis=1)
+        weight = np.abs(system).max(axis=2, keepdims=True)
+        weight[weight == 0] = 1.0  # rows are levelled, so that slow processes count as much as fast ones
+        step = (np.linalg.pinv(system / weight, rcond=1e-14) @ (residual.T[:, :, None] / weight))[:, :, 0].T
+        x = np.maximum(x - step, x / 20)
+        states[:, active] = np.where(x < 1e-14 * size, 0.0, x)
+    return states[:, converged]

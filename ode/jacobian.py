@@ -1,0 +1,87 @@
+"""Exact derivatives of propensities, by SymPy. Trees go in and come out; no text is parsed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import sympy
+
+from ..core.evaluate import CHAINED
+from ..core.expr import Expr, count, num, quotient, total
+
+
+class _Opaque(sympy.Function):
+    """An operation that SymPy must not rewrite, so that its derivative takes the same branches as it does."""
+
+    def _eval_derivative(self, symbol: Any) -> Any:
+        slopes = [arg.diff(symbol) for arg in self.args]
+        rule = _SLOPES.get(type(self).__name__)
+        return rule(*self.args, *slopes) if rule and any(slope != 0 for slope in slopes) else sympy.S.Zero
+
+
+@functools.cache
+def _opaque(op: str) -> Any:
+    return type(op, (_Opaque,), {})
+
+
+_SLOPES: dict[str, Callable[..., Any]] = {
+    "if": lambda test, a, b, _, da, db: _opaque("if")(test, da, db),
+    "min": lambda a, b, da, db: _opaque("if")(_opaque("le")(a, b), da, db),
+    "max": lambda a, b, da, db: _opaque("if")(_opaque("ge")(a, b), da, db),
+    "abs": lambda a, da: _opaque("if")(_opaque("ge")(a, 0), da, -da),
+    "pow": lambda a, b, da, db: (
+        b * _opaque("pow")(a, b - 1) * da + _opaque("pow")(a, b) * _opaque("log")(a) * db
+    ),
+    "exp": lambda a, da: _opaque("exp")(a) * da,
+    "log": lambda a, da: da / a,
+    "sqrt": lambda a, da: da / (2 * _opaque("sqrt")(a)),
+    "sin": lambda a, da: _opaque("cos")(a) * da,
+    "cos": lambda a, da: -_opaque("sin")(a) * da,
+}
+_NATIVE: dict[str, Callable[..., Any]] = {
+    "add": sympy.Add,
+    "mul": sympy.Mul,
+    "neg": lambda a: -a,
+    "div": lambda a, b: a / b,
+}
+
+
+def _to_sympy(expr: Expr) -> Any:
+    if expr.op == "num":
+        return sympy.Rational(expr.value)
+    if not expr.args:
+        return sympy.Symbol(f"{expr.op} {expr.value}")
+    args = [_to_sympy(arg) for arg in expr.args]
+    if expr.op in _NATIVE:
+        return _NATIVE[expr.op](*args)
+    return functools.reduce(_opaque(expr.op), args) if expr.op in CHAINED else _opaque(expr.op)(*args)
+
+
+def _from_sympy(node: Any) -> Expr:
+    if node.is_Symbol:
+        op, index = node.name.split()
+        return Expr(op, value=int(index))
+    if not node.args:
+        return num(float(node) if node.is_finite else 0.0)  # a literal 1/0 is reported as a rate, not here
+    if node.is_Add:
+        return total(*map(_from_sympy, node.args))
+    if node.is_Mul or node.is_Pow:
+        above, below = [], []
+        for factor in sympy.Mul.make_args(node):
+            base, power = factor.args if factor.is_Pow else (factor, 1)
+            term = _from_sympy(base) if abs(power) == 1 else Expr("pow", _from_sympy(base), num(abs(power)))
+            (above if power > 0 else below).append(term)
+        return quotient(above, below)
+    return Expr(type(node).__name__, *map(_from_sympy, node.args))
+
+
+@functools.lru_cache(maxsize=64)
+def derivatives(exprs: tuple[Expr, ...]) -> dict[tuple[int, int], Expr]:
+    """The derivative of expression j by count i, at key (j, i), wherever it is not plainly zero."""
+    found = {}
+    for j, expr in enumerate(exprs):
+        symbolic = _to_sympy(expr)
+        for i in expr.values("count"):
+            if (slope := symbolic.diff(_to_sympy(count(i)))) != 0:
+                found[j, i] = _from_sympy(slope)
+    return found
