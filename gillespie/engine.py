@@ -1,0 +1,35 @@
+"""The two count engines. Numba is imported only when a compiled sampler is wanted."""
+
+from ..core.results import Paths
+from ..core.threads import Progress, run_batches, split
+from .lanecode import LANES
+from .process import Process
+from .reference import sample as reference
+
+__all__ = ["exact", "leaping", "reference"]
+
+_FEW = 3  # so few replicates to a worker that lanes would mostly run empty
+
+
+def exact(process: Process, seed: int, replicates: int, workers: int, progress: Progress) -> Paths:
+    """Exact paths from the compiled back end."""
+    from .lanes import LaneSampler
+    from .serial import SerialSampler
+
+    words, paths = process.start("ssa", seed, replicates)
+    if replicates <= _FEW * workers or process.network.events or not process.propensities:
+        run_batches(SerialSampler(process, words, paths), split(replicates, workers), workers, progress)
+    else:
+        run_batches(LaneSampler(process, words, paths), split(replicates, workers, LANES), workers, progress)
+    return paths
+
+
+def leaping(
+    process: Process, seed: int, replicates: int, workers: int, progress: Progress, accuracy: float
+) -> Paths:
+    """Tau-leap paths."""
+    from .serial import SerialSampler
+
+    words, paths = process.start("tau", seed, replicates)
+    run_batches(SerialSampler(process, words, paths, accuracy), split(replicates, workers), workers, progress)
+    return paths

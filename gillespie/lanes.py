@@ -1,0 +1,113 @@
+"""Exact simulation of many replicates at once: blocks of lanes, driven from stop to stop."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from ..core.evaluate import Floats, Ints
+from ..core.jit import load_kernel
+from ..core.jitmath import FLOATS, call, entry_point, kernel
+from ..core.results import Paths
+from ..core.threads import CANCEL, DONE
+from .lanecode import CLOCK, COUNTS, FAILED, FAULT, FINISHED, LANES, lane_source
+from .process import RESTART, Process
+from .random import exponential, step, uniform
+
+ADVANCE = types.int64(FLOATS, types.CPointer(types.uint64), FLOATS, types.float64, types.int64, types.int64)
+_ROUNDS = 2048  # between two looks at the cancel flag
+_VECTOR = 8
+
+
+@kernel
+def run_blocks(
+    advance: int,
+    table: Floats,
+    stops: tuple[Floats, Ints, Ints],
+    initial: Floats,
+    order: Ints,
+    words: Any,
+    batch: tuple[int, int],
+    lanes: Floats,
+    streams: Any,
+    results: tuple[Floats, Floats],
+    control: Floats,
+) -> bool:
+    """Fill in the results of a batch of replicates. False means a bad rate, found in `lanes[FAULT]`."""
+    times, cells, outputs = stops
+    counts, flows = results
+    tallies = COUNTS + len(initial)
+    for first in range(batch[0], batch[1], LANES):
+        used = min(LANES, batch[1] - first)
+        width = (used + _VECTOR - 1) // _VECTOR * _VECTOR
+        for i in range(width):
+            for row in range(len(lanes)):
+                lanes[row, i] = initial[row - COUNTS] if COUNTS <= row < tallies else 0.0
+            for word in range(4):
+                streams[word, i] = words[first + min(i, used - 1), word]  # spare lanes repeat the last
+        for s in range(len(times)):
+            while True:
+                status = call(advance, (lanes, streams, table[cells[s]], times[s], width, np.int64(_ROUNDS)))
+                if status == FAILED or control[CANCEL]:
+                    return status != FAILED
+                if status == FINISHED:
+                    break
+                control[DONE] = (first - batch[0] + used * lanes[CLOCK, 0] / times[-1]) / (
+                    batch[1] - batch[0]
+                )
+            if outputs[s] == RESTART:
+                for i in range(width):
+                    lanes[CLOCK, i] = times[s]
+                    following = step((streams[0, i], streams[1, i], streams[2, i], streams[3, i]))
+                    streams[0, i], streams[1, i], streams[2, i], streams[3, i] = following
+                continue
+            for index in range(len(initial)):
+                for i in range(used):
+                    counts[index, first + i, outputs[s]] = lanes[COUNTS + index, i]
+            for j in range(len(order)):
+                for i in range(used):
+                    earlier = lanes[tallies + j - 1, i] if j else 0.0
+                    flows[order[j], first + i, outputs[s]] = lanes[tallies + j, i] - earlier
+        control[DONE] = (first + used - batch[0]) / (batch[1] - batch[0])
+    return True
+
+
+def _aligned(rows: int, dtype: Any) -> np.ndarray:
+    """Rows of LANES that start on a cache line, so that no vector load straddles two."""
+    spare = np.zeros(rows * LANES + 8, dtype)
+    offset = -spare.ctypes.data % 64 // 8
+    return spare[offset : offset + rows * LANES].reshape(rows, LANES)
+
+
+class LaneSampler:
+    """Compiles for a process, then samples batches of it, from any thread."""
+
+    def __init__(self, process: Process, words: np.ndarray, paths: Paths) -> None:
+        self.process, self.words, self.paths = process, words, paths
+        names = {"ADVANCE": ADVANCE, "exponential": exponential, "step": step, "uniform": uniform}
+        self.advance = load_kernel(lane_source(process), **names).advance
+        self.run = entry_point(run_blocks, self._arguments(range(0), np.zeros(2)))
+
+    def _arguments(self, batch: range, control: Floats) -> tuple[Any, ...]:
+        process = self.process
+        return (
+            self.advance.address,
+            process.kinetics.schedule.table,
+            (process.stop_times, process.stop_cells, process.stop_outputs),
+            process.initial,
+            process.order,
+            self.words,
+            (batch.start, batch.stop),
+            _aligned(COUNTS + sum(process.stoichiometry.shape), np.float64),
+            _aligned(4, np.uint64),
+            (self.paths.counts, self.paths.flows),
+            control,
+        )
+
+    def __call__(self, batch: range, control: Floats) -> None:
+        arguments = self._arguments(batch, control)
+        if not self.run(*arguments):
+            lanes = arguments[7]
+            lane = int(np.argmax(lanes[FAULT] >= 0))
+            state = lanes[COUNTS : COUNTS + len(self.process.initial), lane]
+            raise self.process.network.explain(lanes[FAULT, lane], state)

@@ -1,0 +1,210 @@
+"""Adaptive tau-leaping for one replicate, compiled once for all models.
+
+- A leap is Anderson and Mattingly's (2011) weak trapezoidal step, second order in mean and variance.
+- Its length keeps every count's drift and noise within `accuracy` of the count (Cao, Gillespie and
+  Petzold, 2006). That rule sees nothing at an equilibrium, so the fastest relaxation rate bounds it too.
+- A reaction that changes a small count is *critical*: it fires one event at a time, by thinning.
+- Where a leap would hold few events, exact steps are taken instead.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.evaluate import Floats
+from ..core.jitmath import call, inline, kernel
+from . import mechanism as m
+from .direct import apply, checked_total, exact_steps, fire, run_events
+from .mechanism import Mechanism, Replicate
+from .random import draw, log, poisson
+
+RELAXATION_STEP = 4.0  # the longest leap, in units of accuracy times the shortest relaxation time
+_SMALL_COUNT = 2.0  # in units of 1 / accuracy
+_EXACT_RUN = 64
+_LEAPS = 8  # between two measurements of the fastest rate
+_GAUSS = 0.5 - math.sqrt(3) / 6
+
+
+class Scratch(NamedTuple):
+    """The accuracy, rows by reaction and by species, and the slopes of the drift."""
+
+    accuracy: float
+    reactions: Floats
+    species: Floats
+    slopes: Floats
+
+
+CRITICAL, EARLY, LATE, FIRINGS, SPARE = range(5)
+SAVED, DRIFT, NOISE = range(3)
+
+
+def make_scratch(model: Mechanism, accuracy: float) -> Scratch:
+    species = len(model.roles)
+    return Scratch(
+        accuracy, np.zeros((5, len(model.starts) - 1)), np.zeros((3, species)), np.zeros((species, species))
+    )
+
+
+@kernel
+def leap_steps(model: Mechanism, run: Replicate, row: Floats, stop: float, work: Scratch) -> int:
+    """Take a few leaps, or a run of exact steps, towards `stop`."""
+    longest, accuracy = -1.0, work.accuracy
+    for _ in range(_LEAPS):
+        t = run.clock[0]
+        if t >= stop:
+            return m.REACHED
+        call(model.ceilings, (run.counts, row, t, run.rates))
+        total = checked_total(run.rates)
+        if total == np.inf:
+            return m.BAD_RATE
+        span, critical, reclassed = _classify(model, run, work, accuracy)
+        critical *= 1 + 10 * accuracy  # room for the critical rates to grow during the leap
+        worth = 4.0 + len(run.rates) / 2
+        if total * min(span, 1 / critical) > worth and (longest < 0 or reclassed):
+            longest = RELAXATION_STEP * accuracy / _fastest_rate(model, run, work, row)
+        if longest < 0 or not total * min(span, longest, 1 / critical) > worth:
+            status = exact_steps(model, run, row, stop, np.int64(_EXACT_RUN))
+            if status == m.REACHED:
+                run.clock[0] = stop
+                draw(run.stream)
+            return status
+
+        span = (stop - t) / max(np.ceil((stop - t) / min(span, longest)), 1.0)  # even leaps up to the stop
+        wait = -log(1.0 - draw(run.stream)) / critical if critical else np.inf
+        span = min(span, wait)
+        while True:
+            status = _leap(model, run, work, row, span)
+            if status != m.PAUSED:
+                break
+            span /= 2
+        if status == m.BAD_RATE:
+            return status
+        t = run.clock[0] = stop if span >= stop - t else t + span
+        if span == wait:
+            call(model.propensities, (run.counts, row, t, run.rates))
+            if checked_total(run.rates) == np.inf:
+                return m.BAD_RATE
+            for j in range(len(run.rates)):
+                run.rates[j] *= work.reactions[CRITICAL, j]
+            fire(model, run, draw(run.stream) * critical)
+        if len(model.events):
+            return max(run_events(model, run, row, t), m.PAUSED)  # an event may change any rate
+    return m.PAUSED
+
+
+@inline
+def _classify(model: Mechanism, run: Replicate, work: Scratch, accuracy: float) -> tuple[float, float, bool]:
+    """The longest leap that the counts allow, the total critical rate, and whether any reaction changed class."""
+    drift, noise = work.species[DRIFT], work.species[NOISE]
+    for i in range(len(drift)):
+        drift[i] = noise[i] = 0.0
+    critical, reclassed, small = 0.0, False, _SMALL_COUNT / accuracy
+    for j in range(len(run.rates)):
+        risky = False
+        for k in range(model.starts[j], model.starts[j + 1]):
+            i = model.targets[k]
+            risky |= model.roles[i] == m.WATCHED and run.counts[i] < small * abs(model.amounts[k])
+        reclassed |= risky != work.reactions[CRITICAL, j]
+        work.reactions[CRITICAL, j] = risky
+        if risky:
+            critical += run.rates[j]
+            continue
+        for k in range(model.starts[j], model.starts[j + 1]):
+            drift[model.targets[k]] += model.amounts[k] * run.rates[j]
+            noise[model.targets[k]] += model.amounts[k] * model.amounts[k] * run.rates[j]
+    span = np.inf
+    for i in range(len(drift)):
+        if model.roles[i] == m.WATCHED and noise[i] > 0:
+            room = accuracy * run.counts[i]
+            span = min(span, room / max(abs(drift[i]), noise[i] / room))
+    return span, critical, reclassed
+
+
+@inline
+def _fastest_rate(model: Mechanism, run: Replicate, work: Scratch, row: Floats) -> float:
+    """A bound on the spectral radius of the leaping reactions' Jacobian, taken by differences."""
+    counts, nudged, size = run.counts, work.reactions[SPARE], len(run.counts)
+    for i in range(size):
+        column = work.slopes[i]
+        for k in range(size):
+            column[k] = 0.0
+        if model.roles[i] == m.WATCHED and work.species[NOISE, i] > 0:
+            count = counts[i]
+            nudge = max(1.0, 1e-6 * count)
+            counts[i] = count - nudge
+            call(model.ceilings, (counts, row, run.clock[0], nudged))
+            counts[i] = count
+            for j in range(len(nudged)):
+                slope = (run.rates[j] - nudged[j]) / nudge
+                if slope and abs(slope) < np.inf and not work.reactions[CRITICAL, j]:
+                    apply(model, column, j, slope)
+    # Power iteration on the absolute values: the largest ratio of image to vector is always an upper bound.
+    vector, image, bound = work.species[SAVED], work.species[DRIFT], np.inf
+    for i in range(size):
+        vector[i] = 1.0
+    for _ in range(4):
+        ratio = 0.0
+        for i in range(size):
+            image[i] = 0.0
+            for k in range(size):
+                image[i] += abs(work.slopes[i, k]) * vector[k]
+            ratio = max(ratio, image[i] / vector[i])
+        bound = min(bound, ratio)
+        if not ratio:
+            break
+        for i in range(size):
+            vector[i] = image[i] / ratio + 1e-3 * vector[i]
+    return bound
+
+
+@kernel
+def _average(model: Mechanism, run: Replicate, row: Floats, start: float, span: float, out: Floats) -> bool:
+    """Mean propensities over a span at the present counts. False if one is bad."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    for node in (_GAUSS, 1 - _GAUSS):
+        call(model.propensities, (run.counts, row, start + node * span, run.rates))
+        if checked_total(run.rates) == np.inf:
+            run.clock[0] = start + node * span
+            return False
+        for j in range(len(out)):
+            out[j] += run.rates[j] / 2
+    return True
+
+
+@inline
+def _leap(model: Mechanism, run: Replicate, work: Scratch, row: Floats, span: float) -> int:
+    """Two half leaps: the first at the starting rates, the second at rates extrapolated to the end.
+
+    PAUSED means that a count went negative, and the leap was taken back.
+    """
+    counts, saved, t, half = run.counts, work.species[SAVED], run.clock[0], span / 2
+    early, late, firings = work.reactions[EARLY], work.reactions[LATE], work.reactions[FIRINGS]
+    for i in range(len(counts)):
+        saved[i] = counts[i]
+    for second in range(2):
+        if not model.thinned:
+            call(model.propensities, (counts, row, t, late if second else early))
+            if second and checked_total(late) == np.inf:
+                run.clock[0] = t + half
+                return m.BAD_RATE
+        elif not _average(model, run, row, t + half, half, late if second else early):
+            return m.BAD_RATE
+        elif not second and not _average(model, run, row, t, half, late):
+            return m.BAD_RATE
+        for j in range(len(firings)):
+            rate = 2 * late[j] - early[j] if second else late[j] if model.thinned else early[j]
+            fired = poisson(run.stream, rate * half) if rate > 0 and not work.reactions[CRITICAL, j] else 0.0
+            firings[j] = firings[j] + fired if second else fired
+            apply(model, counts, j, fired)
+        negative = False
+        for i in range(len(counts)):
+            negative |= counts[i] < 0 and model.roles[i] != m.VARIABLE
+        if negative:
+            for i in range(len(counts)):
+                counts[i] = saved[i]
+            return m.PAUSED
+    for j in range(len(firings)):
+        run.flows[j] += firings[j]
+    return m.REACHED

@@ -1,0 +1,53 @@
+"""A network laid out as a count process: what the exact and the leaping samplers all start from."""
+
+import numpy as np
+
+from ..core.errors import ModelError
+from ..core.evaluate import Floats
+from ..core.kinetics import Kinetics
+from ..core.network import Network
+from ..core.results import Paths
+from ..core.seeds import replicate_words
+
+RESTART = -1
+
+
+class Process:
+    """Reactions in sampling order, and the stops at which sampling pauses.
+
+    Reactions with steady rates come first, so that the sum of ceilings and the sum of actual propensities
+    share their first terms. Stop s lies at `stop_times[s]` and is reached within cell `stop_cells[s]`. It
+    is either output number `stop_outputs[s]`, or RESTART: the edge of a cell, where waiting times are
+    drawn afresh. An output leaves the pending draw alone, so an exact path does not depend on the grid.
+    """
+
+    def __init__(self, network: Network, times: Floats, until: float) -> None:
+        self.network, self.times = network, times
+        self.kinetics = kinetics = Kinetics(network, until)
+        kinetics.check_clock_rates()
+        for reaction, safe in zip(network.reactions, kinetics.safe, strict=True):
+            if reaction.reversible and not safe and any(node.op == "neg" for node in reaction.rate.walk()):
+                raise ModelError(
+                    f"{reaction.where}: is reversible, and its law is a net rate, which does not fix the noise. "
+                    "Split it into a forward and a backward reaction, or use the ode engine."
+                )
+        self.order = np.argsort(["driver" in expr.leaves for expr in kinetics.guarded], kind="stable")
+        self.propensities = tuple(kinetics.guarded[j] for j in self.order)
+        self.safe = tuple(kinetics.safe[j] for j in self.order)
+        self.stoichiometry = network.stoichiometry[:, self.order]
+        self.thinned = any("driver" in expr.leaves for expr in self.propensities)
+        self.initial = network.whole_initial() if network.whole else network.initial.copy()
+
+        edges = kinetics.schedule.edges[1:-1]
+        edges = edges[edges <= times[-1]]
+        merged = np.argsort(np.concatenate([edges, times]), kind="stable")
+        self.stop_times = np.concatenate([edges, times])[merged]
+        self.stop_outputs = np.where(merged < len(edges), RESTART, merged - len(edges))
+        restarts = self.stop_outputs == RESTART
+        self.stop_cells = np.cumsum(restarts) - restarts
+
+    def start(self, family: str, seed: int, replicates: int) -> tuple[np.ndarray, Paths]:
+        """A generator state for each replicate, and room for the results."""
+        species, reactions = self.stoichiometry.shape
+        paths = Paths.empty(species, reactions, replicates, len(self.times))
+        return replicate_words(seed, family, 0, replicates), paths

@@ -1,0 +1,120 @@
+"""Drive replicates from stop to stop, one after another, by exact steps or by leaps."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.evaluate import Floats, Ints
+from ..core.jitmath import entry_point, inline, kernel
+from ..core.results import Paths
+from ..core.threads import CANCEL, DONE
+from . import mechanism as m
+from .direct import exact_steps, run_events
+from .leap import leap_steps, make_scratch
+from .mechanism import Mechanism, Replicate
+from .process import RESTART, Process
+from .random import draw
+
+_STEPS = 20_000  # between two looks at the cancel flag
+
+
+@inline
+def _reset(model: Mechanism, run: Replicate, initial: Floats, words: Any) -> None:
+    run.clock[0] = 0.0
+    for i in range(len(initial)):
+        run.counts[i] = initial[i]
+    for j in range(len(run.flows)):
+        run.flows[j] = 0.0
+    for word in range(4):
+        run.stream[word] = words[word]
+    for e in range(len(model.events)):
+        run.flags[m.WAS, e], run.flags[m.PENDING, e] = model.events[e, m.INITIALLY], 0.0
+
+
+def _driver(steps: Any) -> Any:
+    """The loop over replicates and stops around `steps(model, run, row, stop, option)`."""
+
+    @kernel
+    def run_replicates(
+        model: Mechanism,
+        run: Replicate,
+        option: Any,
+        table: Floats,
+        stops: tuple[Floats, Ints, Ints],
+        initial: Floats,
+        order: Ints,
+        words: Any,
+        batch: tuple[int, int],
+        results: tuple[Floats, Floats],
+        control: Floats,
+    ) -> int:
+        """Fill in the results of a batch. Returns 0 if all is well."""
+        times, cells, outputs = stops
+        counts, flows = results
+        for r in range(batch[0], batch[1]):
+            _reset(model, run, initial, words[r])
+            trouble = run_events(model, run, table[0], 0.0)
+            if trouble:
+                return trouble
+            for s in range(len(times)):
+                status = m.PAUSED
+                while status == m.PAUSED and not control[CANCEL]:
+                    status = steps(model, run, table[cells[s]], times[s], option)
+                    control[DONE] = (r - batch[0] + run.clock[0] / max(times[-1], 1e-300)) / (
+                        batch[1] - batch[0]
+                    )
+                if status != m.REACHED:
+                    return 0 if status == m.PAUSED else status
+                if outputs[s] == RESTART:
+                    run.clock[0] = times[s]
+                    draw(run.stream)
+                    trouble = run_events(model, run, table[cells[s] + 1], times[s])
+                    if trouble:
+                        return trouble
+                    continue
+                for i in range(len(initial)):
+                    counts[i, r, outputs[s]] = run.counts[i]
+                for j in range(len(order)):
+                    flows[order[j], r, outputs[s]] = run.flows[j]
+        control[DONE] = 1.0
+        return 0
+
+    run_replicates.__name__ = f"run_{steps.__name__}"
+    return run_replicates
+
+
+_EXACT, _LEAPING = _driver(exact_steps), _driver(leap_steps)
+
+
+class SerialSampler:
+    """Compiles for a process, then samples batches of it, from any thread. No `accuracy` means exact."""
+
+    def __init__(
+        self, process: Process, words: np.ndarray, paths: Paths, accuracy: float | None = None
+    ) -> None:
+        self.process, self.words, self.paths, self.accuracy = process, words, paths, accuracy
+        self.mechanism = m.make_mechanism(process)
+        self.run = entry_point(
+            _EXACT if accuracy is None else _LEAPING, self._arguments(range(0), np.zeros(2))
+        )
+
+    def _arguments(self, batch: range, control: Floats) -> tuple[Any, ...]:
+        process, model = self.process, self.mechanism
+        return (
+            model,
+            m.make_replicate(model),
+            _STEPS if self.accuracy is None else make_scratch(model, self.accuracy),
+            process.kinetics.schedule.table,
+            (process.stop_times, process.stop_cells, process.stop_outputs),
+            process.initial,
+            process.order,
+            self.words,
+            (batch.start, batch.stop),
+            (self.paths.counts, self.paths.flows),
+            control,
+        )
+
+    def __call__(self, batch: range, control: Floats) -> None:
+        arguments = self._arguments(batch, control)
+        if status := self.run(*arguments):
+            raise m.failure(self.process, status, arguments[1])
