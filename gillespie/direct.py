@@ -1,6 +1,6 @@
 """The direct method for one replicate, compiled once for all models.
 
-It serves single runs, models with events, and tau-leaping at small counts. It takes the same draws and
+It serves models with events, and tau-leaping at small counts. It takes the same draws and
 does the same arithmetic as the lanes, so a replicate is the same whichever of the two runs it.
 """
 

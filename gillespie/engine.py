@@ -8,8 +8,6 @@ from .reference import sample as reference
 
 __all__ = ["exact", "leaping", "reference"]
 
-_FEW = 3  # so few replicates to a worker that lanes would mostly run empty
-
 
 def exact(process: Process, seed: int, replicates: int, workers: int, progress: Progress) -> Paths:
     """Exact paths from the compiled back end."""
@@ -17,7 +15,7 @@ def exact(process: Process, seed: int, replicates: int, workers: int, progress: 
     from .serial import SerialSampler
 
     words, paths = process.start("ssa", seed, replicates)
-    if replicates <= _FEW * workers or process.network.events or not process.propensities:
+    if process.network.events or not process.propensities:
         run_batches(SerialSampler(process, words, paths), split(replicates, workers), workers, progress)
     else:
         run_batches(LaneSampler(process, words, paths), split(replicates, workers, LANES), workers, progress)

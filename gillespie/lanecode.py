@@ -1,11 +1,16 @@
 """Write the exact sampler's inner loop for one model's structure.
 
-A block of replicates runs in lockstep, one to a lane. The loop over lanes has no branch and all of its
-offsets are constants, which is what lets LLVM turn it into vector instructions.
+A block of replicates runs in lockstep, one to a lane. The loops over lanes have no branch and all of their
+offsets are constants, which is what lets LLVM turn them into vector instructions. There are three short
+loops rather than one long one, so that the processor can overlap their iterations.
+
+All that a reaction does is packed into a few 64-bit *effect* words, picked by one comparison per reaction:
+four bits that tally each reaction, and two bits for each count that changes by one fixed amount.
 """
 
 import functools
 import itertools
+from collections.abc import Sequence
 
 from ..core.codegen import Writer, counts_in, indent, unpack
 from ..core.expr import Expr
@@ -15,46 +20,66 @@ from .process import Process
 LANES = 64
 FINISHED, UNFINISHED, FAILED = range(3)
 
-# `lanes` has a row of LANES floats for each of: time, time of failure, each count, each tally.
-CLOCK, FAULT, COUNTS = range(3)
+# `lanes` has a row of floats for the time, the time of a failure, whether the pending draws are spent, those
+# draws, and each count. `bits` has rows of integers for the generator, the tallies and the packed tallies.
+CLOCK, FAULT, SPENT, UNIFORM, WAIT, CHOICE, COUNTS = range(7)
+TALLIES = 4
+_TALLIES_IN_WORD = 16
 
 _TEMPLATE = """\
 @exported(ADVANCE)
-def advance(lanes, streams, row, stop, width, rounds):
+def advance(lanes, bits, row, stop, width, batches):
     {numbers}
-    for _ in range(rounds):
-        moved = 0
-        for i in range(width):
-            now = lanes[i]
-            {counts}
+    for _ in range(batches):
+        for _ in range(15):  # as far as four bits can count
+            # Two new draws for each lane that has spent its last.
+            for i in range(width):
+                spent = {spent} != 0
+                s = ({words})
+                s2 = step(s)
+                s3 = step(s2)
+                {steps}
+                {uniform} = select(spent, 1.0 - uniform(s), {uniform})
+                {choice} = select(spent, uniform(s2), {choice})
+            for i in range(width):
+                {wait} = -log({uniform})
+            moved = 0
+            for i in range(width):
+                now = lanes[i]
+                {counts}
 
-            # Running sums of the propensities, or of their ceilings where they vary in time.
-            {ceilings}
+                # Running sums of the propensities, or of their ceilings where they vary in time.
+                {ceilings}
 
-            # The next candidate. A lane that would pass the stop keeps its clock and its generator.
-            s = (streams[i], streams[i + {one}], streams[i + {two}], streams[i + {three}])
-            t = now + exponential(s) / ceiling
-            due = t < stop
-            s2 = step(s)
-            level = select(due, uniform(s2) * ceiling, np.inf)
-            s3 = step(s2)
-            streams[i] = select(due, s3[0], s[0])
-            streams[i + {one}] = select(due, s3[1], s[1])
-            streams[i + {two}] = select(due, s3[2], s[2])
-            streams[i + {three}] = select(due, s3[3], s[3])
-            lanes[i] = select(due, t, now)
-            {actual}
+                # The next candidate. A lane that would pass the stop keeps its clock and its draws.
+                t = now + {wait} / ceiling
+                due = t < stop
+                t = select(due, t, now)
+                level = {choice} * ceiling
+                {actual}
+                lanes[i] = t
+                {spent} = select(due, 1.0, 0.0)
 
-            # k(j): the reaction is among the first j + 1. Tally j counts how often that was so.
-            {tallies}
-
-            # Each count changes by the stoichiometry of the first reaction whose k is true.
-            {changes}
-            moved |= select(sound, np.int64(due), {failed})
+                # The effect of the first reaction whose running sum passes the level.
+                {effects}
+                moved |= select(sound, np.int64(due), {failed})
+            if moved != {unfinished}:
+                break
+        for j in range({reactions}):
+            tally, packed = {tallies} + {lanes} * j, {packed} + {lanes} * (j // 16)
+            for i in range(width):
+                bits[tally + i] += (bits[packed + i] >> U(4 * (j % 16))) & U(15)
+        for i in range({packed}, {end}):
+            bits[i] = 0
         if moved != {unfinished}:
             return min(moved, {failed})
     return {unfinished}
 """
+
+
+def bit_rows(reactions: int) -> int:
+    """How many rows `bits` needs."""
+    return TALLIES + reactions + -(-reactions // _TALLIES_IN_WORD)
 
 
 def lane_source(process: Process) -> str:
@@ -63,16 +88,21 @@ def lane_source(process: Process) -> str:
     return _source(process.kinetics.formulas, process.propensities, process.safe, effects)
 
 
+def _lane(row: int) -> str:
+    return f"lanes[i + {row * LANES}]"
+
+
+def _bits(row: int) -> str:
+    return f"bits[i + {row * LANES}]"
+
+
 @functools.lru_cache(maxsize=64)
 def _source(
     formulas: Formulas,
     exprs: tuple[Expr, ...],
     safe: tuple[bool, ...],
-    effects: tuple[tuple[float, ...], ...],
+    changes: tuple[tuple[float, ...], ...],
 ) -> str:
-    def slot(row: int) -> str:
-        return f"lanes[i + {row * LANES}]"
-
     writer = Writer(formulas)
 
     def running(terms: list[str]) -> list[str]:
@@ -85,44 +115,73 @@ def _source(
     terms = [writer.ceiling(expr) for expr in exprs]
     sums = running(terms)
     ceilings = [*writer.take(), f"ceiling = {sums[-1]}", f"sound = {all_sound(terms, 'ceiling')}"]
-    actual = []
-    if not all(safe):
-        ceilings.append("fault = now")
+    actual = [] if all(safe) else ["t = select(sound, t, now)"]
     if any("driver" in expr.leaves for expr in exprs):
         terms = [writer.value(expr) for expr in exprs]
         sums = running(terms)
-        actual = ["t = select(due, t, now)", *writer.take()]
+        actual += writer.take()
         if not all(safe):
-            actual += [
-                "fault = select(sound, t, now)",
-                f"sound &= (not due) | ({all_sound(terms, sums[-1])})",
-            ]
+            actual.append(f"sound &= (not due) | ({all_sound(terms, sums[-1])})")
     if not all(safe):
-        actual += [f"{slot(FAULT)} = select(sound, -1.0, fault)", "level = select(sound, level, np.inf)"]
-
-    tallies = []
-    for j, total in enumerate(sums):
-        tally = slot(COUNTS + len(effects) + j)
-        tallies += [f"k{j} = level < {total}", f"{tally} += select(k{j}, 1.0, 0.0)"]
-
-    for index, amounts in enumerate(effects):
-        change = "0.0"
-        for j, (amount, later) in reversed(list(enumerate(itertools.pairwise([*amounts, 0.0])))):
-            if amount != later:
-                change = writer.let(f"select(k{j}, {amount!r}, {change})")
-        if any(amounts):
-            writer.add(f"{slot(COUNTS + index)} += {change}")
+        actual += [f"{_lane(FAULT)} = select(sound, -1.0, t)", "due &= sound"]
 
     return _TEMPLATE.format(
         numbers=indent(unpack("c", "row", range(formulas.width)), 1),
-        counts=indent((f"x{index} = {slot(COUNTS + index)}" for index in counts_in(exprs)), 3),
-        ceilings=indent(ceilings, 3),
-        actual=indent(actual, 3),
-        tallies=indent(tallies, 3),
-        changes=indent(writer.take(), 3),
-        one=LANES,
-        two=2 * LANES,
-        three=3 * LANES,
+        words=", ".join(map(_bits, range(4))),
+        steps=indent((f"{_bits(k)} = select(spent, s3[{k}], s[{k}])" for k in range(4)), 4),
+        counts=indent((f"x{index} = {_lane(COUNTS + index)}" for index in counts_in(exprs)), 4),
+        ceilings=indent(ceilings, 4),
+        actual=indent(actual, 4),
+        effects=indent(_effects(writer, sums, changes), 4),
+        spent=_lane(SPENT),
+        uniform=_lane(UNIFORM),
+        wait=_lane(WAIT),
+        choice=_lane(CHOICE),
+        reactions=len(exprs),
+        lanes=LANES,
+        tallies=TALLIES * LANES,
+        packed=(TALLIES + len(exprs)) * LANES,
+        end=bit_rows(len(exprs)) * LANES,
         unfinished=UNFINISHED,
         failed=FAILED,
     )
+
+
+def _effects(writer: Writer, sums: list[str], changes: Sequence[Sequence[float]]) -> list[str]:
+    """Lines that tally the chosen reaction and change the counts."""
+
+    def chosen(options: Sequence[str], nothing: str) -> str:
+        value = nothing
+        for j, (option, later) in reversed(list(enumerate(itertools.pairwise([*options, nothing])))):
+            if option != later:
+                value = writer.let(f"select(level < {sums[j]}, {option}, {value})")
+        return writer.let(f"select(due, {value}, {nothing})")
+
+    reactions = len(sums)
+    tallied = bit_rows(reactions) - TALLIES - reactions
+    words = [[(j // 16 == word) << 4 * (j % 16) for j in range(reactions)] for word in range(tallied)]
+    free, fields = 4 * reactions, {}
+    for index, amounts in enumerate(changes):
+        sizes = {abs(amount) for amount in amounts if amount}
+        if len(sizes) == 1:
+            # At the top of a float, the bits 01 read as 2.0 and 11 as -2.0.
+            word, place = divmod(free, 64)
+            words += [[0] * reactions] * (word == len(words))
+            words[word] = [
+                w | (bool(a) + 2 * (a < 0)) << place for w, a in zip(words[word], amounts, strict=True)
+            ]
+            free, fields[index] = free + 2, (word, 62 - place, sizes.pop() / 2)
+        elif sizes:
+            writer.add(
+                f"{_lane(COUNTS + index)} += {chosen([repr(amount + 0.0) for amount in amounts], '0.0')}"
+            )
+    picked = [chosen([f"U({value:#x})" for value in word], "U(0x0)") for word in words]
+    for word in range(tallied):
+        writer.add(f"{_bits(TALLIES + reactions + word)} += {picked[word]}")
+    for index, (word, shift, scale) in fields.items():
+        field, count = (
+            f"as_float(({picked[word]} << U({shift})) & U(0xC000000000000000))",
+            _lane(COUNTS + index),
+        )
+        writer.add(f"{count} = fma({field}, {scale!r}, {count})")
+    return writer.take()

@@ -10,13 +10,22 @@ from ..core.jit import load_kernel
 from ..core.jitmath import FLOATS, call, entry_point, kernel
 from ..core.results import Paths
 from ..core.threads import CANCEL, DONE
-from .lanecode import CLOCK, COUNTS, FAILED, FAULT, FINISHED, LANES, lane_source
+from .lanecode import CLOCK, COUNTS, FAILED, FAULT, FINISHED, LANES, SPENT, TALLIES, bit_rows, lane_source
 from .process import RESTART, Process
-from .random import exponential, step, uniform
+from .random import as_float, fma, log, step, uniform
 
 ADVANCE = types.int64(FLOATS, types.CPointer(types.uint64), FLOATS, types.float64, types.int64, types.int64)
-_ROUNDS = 2048  # between two looks at the cancel flag
+_BATCHES = 128  # between two looks at the cancel flag
 _VECTOR = 8
+_NAMES = {
+    "ADVANCE": ADVANCE,
+    "U": np.uint64,
+    "as_float": as_float,
+    "fma": fma,
+    "log": log,
+    "step": step,
+    "uniform": uniform,
+}
 
 
 @kernel
@@ -29,25 +38,25 @@ def run_blocks(
     words: Any,
     batch: tuple[int, int],
     lanes: Floats,
-    streams: Any,
+    bits: Any,
     results: tuple[Floats, Floats],
     control: Floats,
 ) -> bool:
     """Fill in the results of a batch of replicates. False means a bad rate, found in `lanes[FAULT]`."""
     times, cells, outputs = stops
     counts, flows = results
-    tallies = COUNTS + len(initial)
     for first in range(batch[0], batch[1], LANES):
         used = min(LANES, batch[1] - first)
-        width = (used + _VECTOR - 1) // _VECTOR * _VECTOR
-        for i in range(width):
-            for row in range(len(lanes)):
-                lanes[row, i] = initial[row - COUNTS] if COUNTS <= row < tallies else 0.0
-            for word in range(4):
-                streams[word, i] = words[first + min(i, used - 1), word]  # spare lanes repeat the last
+        width = used if used < _VECTOR // 2 else (used + _VECTOR - 1) // _VECTOR * _VECTOR
+        for row in range(len(lanes)):
+            for i in range(width):
+                lanes[row, i] = initial[row - COUNTS] if row >= COUNTS else row == SPENT
+        for row in range(len(bits)):
+            for i in range(width):  # spare lanes repeat the last
+                bits[row, i] = words[first + min(i, used - 1), row] if row < TALLIES else np.uint64(0)
         for s in range(len(times)):
             while True:
-                status = call(advance, (lanes, streams, table[cells[s]], times[s], width, np.int64(_ROUNDS)))
+                status = call(advance, (lanes, bits, table[cells[s]], times[s], width, np.int64(_BATCHES)))
                 if status == FAILED or control[CANCEL]:
                     return status != FAILED
                 if status == FINISHED:
@@ -57,17 +66,14 @@ def run_blocks(
                 )
             if outputs[s] == RESTART:
                 for i in range(width):
-                    lanes[CLOCK, i] = times[s]
-                    following = step((streams[0, i], streams[1, i], streams[2, i], streams[3, i]))
-                    streams[0, i], streams[1, i], streams[2, i], streams[3, i] = following
+                    lanes[CLOCK, i], lanes[SPENT, i] = times[s], 1.0
                 continue
             for index in range(len(initial)):
                 for i in range(used):
                     counts[index, first + i, outputs[s]] = lanes[COUNTS + index, i]
             for j in range(len(order)):
                 for i in range(used):
-                    earlier = lanes[tallies + j - 1, i] if j else 0.0
-                    flows[order[j], first + i, outputs[s]] = lanes[tallies + j, i] - earlier
+                    flows[order[j], first + i, outputs[s]] = bits[TALLIES + j, i]
         control[DONE] = (first + used - batch[0]) / (batch[1] - batch[0])
     return True
 
@@ -84,8 +90,7 @@ class LaneSampler:
 
     def __init__(self, process: Process, words: np.ndarray, paths: Paths) -> None:
         self.process, self.words, self.paths = process, words, paths
-        names = {"ADVANCE": ADVANCE, "exponential": exponential, "step": step, "uniform": uniform}
-        self.advance = load_kernel(lane_source(process), **names).advance
+        self.advance = load_kernel(lane_source(process), **_NAMES).advance
         self.run = entry_point(run_blocks, self._arguments(range(0), np.zeros(2)))
 
     def _arguments(self, batch: range, control: Floats) -> tuple[Any, ...]:
@@ -98,8 +103,8 @@ class LaneSampler:
             process.order,
             self.words,
             (batch.start, batch.stop),
-            _aligned(COUNTS + sum(process.stoichiometry.shape), np.float64),
-            _aligned(4, np.uint64),
+            _aligned(COUNTS + len(process.initial), np.float64),
+            _aligned(bit_rows(len(process.order)), np.uint64),
             (self.paths.counts, self.paths.flows),
             control,
         )
@@ -109,5 +114,5 @@ class LaneSampler:
         if not self.run(*arguments):
             lanes = arguments[7]
             lane = int(np.argmax(lanes[FAULT] >= 0))
-            state = lanes[COUNTS : COUNTS + len(self.process.initial), lane]
+            state = lanes[COUNTS:, lane]
             raise self.process.network.explain(lanes[FAULT, lane], state)

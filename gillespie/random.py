@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -43,7 +44,19 @@ def _bitcast(source: Any, target: Any) -> Any:
     return cast
 
 
-_as_float, _as_bits = _bitcast(types.uint64, types.float64), _bitcast(types.float64, types.uint64)
+as_float, as_bits = _bitcast(types.uint64, types.float64), _bitcast(types.float64, types.uint64)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c`, in one instruction where the processor has it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        real = ir.DoubleType()
+        prototype = ir.FunctionType(real, [real] * 3)
+        return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [real], prototype), args)
+
+    return types.float64(types.float64, types.float64, types.float64), emit
 
 
 @inline
@@ -63,21 +76,21 @@ def step(s: Words) -> Words:
 @inline
 def uniform(s: Words) -> float:
     """In [0, 1), on a grid of 2**-52."""
-    return _as_float((output(s) >> _U(12)) | _ONE_BITS) - 1.0
+    return as_float((output(s) >> _U(12)) | _ONE_BITS) - 1.0
 
 
 @inline
 def log(x: float) -> float:
     """The natural logarithm of a positive, normal float, to within two units in the last place."""
-    bits = _as_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)
-    exponent = _as_float((bits >> _U(52)) | _TWO_52_BITS) - (2.0**52 + 1023)
-    f = _as_float((bits & _FRACTION) + _ROOT_HALF_BITS) - 1.0  # x = 2**exponent * (1 + f)
+    bits = as_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)
+    exponent = as_float((bits >> _U(52)) | _TWO_52_BITS) - (2.0**52 + 1023)
+    f = as_float((bits & _FRACTION) + _ROOT_HALF_BITS) - 1.0  # x = 2**exponent * (1 + f)
     s = f / (2.0 + f)
     z = s * s
     w = z * z
     a, b, c, d, e, g, h = _SERIES
-    tail = z * ((a + b * z) + w * (c + d * z) + (w * w) * ((e + g * z) + w * h))
-    return exponent * _LN_2 + (f - s * (f - tail))
+    series = fma(w * w, fma(w, h, fma(g, z, e)), fma(w, fma(d, z, c), fma(b, z, a)))
+    return fma(exponent, _LN_2, fma(s, fma(z, series, -f), f))
 
 
 @inline

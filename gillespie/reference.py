@@ -39,7 +39,7 @@ def sample(process: Process, seed: int, replicates: int, progress: Progress) -> 
             progress(ensemble.clock[moving].min(initial=stop) / (process.times[-1] or 1.0))
         if output == RESTART:
             ensemble.clock[:] = stop
-            ensemble.streams = next_uniform(ensemble.streams)[1]
+            ensemble.streams = next_uniform(next_uniform(ensemble.streams)[1])[1]
             ensemble.run_events(np.arange(replicates), cell + 1)
         else:
             paths.counts[:, :, output] = ensemble.counts

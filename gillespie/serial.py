@@ -13,7 +13,7 @@ from .direct import exact_steps, run_events
 from .leap import leap_steps, make_scratch
 from .mechanism import Mechanism, Replicate
 from .process import RESTART, Process
-from .random import draw
+from .random import load, step, store
 
 _STEPS = 20_000  # between two looks at the cancel flag
 
@@ -67,7 +67,7 @@ def _driver(steps: Any) -> Any:
                     return 0 if status == m.PAUSED else status
                 if outputs[s] == RESTART:
                     run.clock[0] = times[s]
-                    draw(run.stream)
+                    store(run.stream, step(step(load(run.stream))))  # the pending candidate is void
                     trouble = run_events(model, run, table[cells[s] + 1], times[s])
                     if trouble:
                         return trouble
