@@ -5,13 +5,15 @@ import copy
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
+
+from .entry import MAX_POPULATION
 from .errors import SettingsError, shorten
 from .expr import TIME, num
 from .network import Network
-from .schema import MAX_POPULATION
 
 
 def whole_number(label: str, value: Any, most: float = math.inf) -> int:
@@ -44,6 +46,7 @@ class BaseModel(abc.ABC):
     affected: tuple[str, ...]
     unit = "people"
     held_at: float | None = None
+    start: tuple[float, ...] | None = None
 
     def __setattr__(self, key: str, value: Any) -> None:
         raise AttributeError(
@@ -54,6 +57,11 @@ class BaseModel(abc.ABC):
     @abc.abstractmethod
     def labels(self) -> Mapping[str, str]:
         """A readable label for each compartment."""
+
+    @property
+    def agent_features(self) -> list[str]:
+        """What only the agents engine sees, in words."""
+        return []
 
     @abc.abstractmethod
     def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self: ...
@@ -69,7 +77,7 @@ class BaseModel(abc.ABC):
         """The right-hand side of each compartment's differential equation."""
 
     @abc.abstractmethod
-    def _network(self, population: int) -> Network: ...
+    def _network(self, population: int, initial: np.ndarray | None) -> Network: ...
 
     def held(self, at: float) -> Self:
         """A copy whose rates stay for ever as they are at time `at`."""
@@ -77,12 +85,18 @@ class BaseModel(abc.ABC):
         vars(twin)["held_at"] = float(at)
         return twin
 
+    def starting_from(self, shares: Sequence[float]) -> Self:
+        """A copy that starts from these shares, one for each compartment in order, at every N."""
+        twin = copy.copy(self)
+        vars(twin)["start"] = tuple(map(float, shares))
+        return twin
+
     def network(self, population: int | None = None) -> Network:
         """The reaction network that the engines run, for a population of the given size."""
         size = (
             self.population if population is None else whole_number("population", population, MAX_POPULATION)
         )
-        network = self._network(size)
+        network = self._network(size, None if self.start is None else size * np.array(self.start))
         if self.held_at is None:
             return network
         swap = {TIME: num(self.held_at)}.get

@@ -2,20 +2,23 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 from pydantic import ValidationError
 
+from .agentschema import Agents
 from .base import BaseModel
+from .edges import graph_table
+from .entry import describe
 from .errors import ModelError, shorten, suggest
 from .evaluate import Floats
 from .expr import POPULATION, Expr, count, factors, name, product, quotient, total
 from .names import Names, Origins, read_formula
 from .network import Network, Reaction
-from .schema import Compartment, Declaration, Parameter, Transition, describe
+from .schema import Compartment, Declaration, Parameter, Transition
 
 DEFAULT_POPULATION = 10_000
 
@@ -49,16 +52,22 @@ class Model(BaseModel):
             raise describe(error, Declaration, origins.where) from None
         starts = spec.compartments.values()
         only_counts = sum(c.count or 0 for c in starts) if all(not c.initial for c in starts) else 0
+        nodes = spec.agents.network.nodes if spec.agents.network else None
         shared = ("name", "title", "description", "citation", "time_unit", "until", "affected")
         vars(self).update(
             {key: getattr(spec, key) for key in shared},
             source=origins.file,
-            population=spec.population or only_counts or DEFAULT_POPULATION,
+            population=nodes or spec.population or only_counts or DEFAULT_POPULATION,
             declaration=spec,
             origins=origins,
             names=Names(spec, origins),
         )
         self._check_shares()
+        if spec.agents.network and not self.closed:
+            raise ModelError(
+                f"{origins.where(['agents', 'network'])}: needs a closed population, with a person on every node. "
+                "Give each transition a from and a to; with replace = true, a newcomer takes the node."
+            )
 
     declaration: Declaration
     origins: Origins
@@ -77,6 +86,18 @@ class Model(BaseModel):
         return MappingProxyType(self.declaration.transitions)
 
     @property
+    def agents(self) -> Agents:
+        return self.declaration.agents
+
+    @property
+    def agent_features(self) -> list[str]:
+        """What only the agents engine sees, in words."""
+        own = [
+            f"agent_rate of {key}" for key, move in self.transitions.items() if move.agent_rate is not None
+        ]
+        return [*own, *self.agents.describe()]
+
+    @property
     def labels(self) -> dict[str, str]:
         return {key: compartment.label or key for key, compartment in self.compartments.items()}
 
@@ -91,10 +112,8 @@ class Model(BaseModel):
         return {"format": self.declaration.format, **tables}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and (self.declaration, self.held_at) == (
-            other.declaration,
-            other.held_at,
-        )
+        keys = ("declaration", "held_at", "start")
+        return isinstance(other, Model) and all(getattr(self, key) == getattr(other, key) for key in keys)
 
     def __hash__(self) -> int:
         return hash((self.name, frozenset(self.compartments.items()), frozenset(self.parameters.items())))
@@ -114,6 +133,17 @@ class Model(BaseModel):
         """A copy in which these compartments start with so many people, whatever N is."""
         return self._changed("compartments", "count", {**(counts or {}), **more})
 
+    def with_agents(self, **tables: Any) -> Self:
+        """A copy with other `stay`, `traits` or `network` tables, as in `stay={"P": "fixed"}`."""
+        return self._redeclared({**self.to_dict(), "agents": {**self.to_dict().get("agents", {}), **tables}})
+
+    def with_network(self, graph: Any, *, transitions: Sequence[str]) -> Self:
+        """A copy whose people live on a NetworkX graph, or a list of pairs, one to a node.
+
+        The `transitions` named see shares among a person's neighbours.
+        """
+        return self.with_agents(network={**graph_table(graph), "transitions": transitions})
+
     def _changed(self, section: str, field: str, changes: Mapping[str, Any]) -> Self:
         tables = self.to_dict()
         entries = tables.get(section, {})
@@ -124,6 +154,9 @@ class Model(BaseModel):
                 )
             kept = {k: v for k, v in entries[key].items() if k not in ("initial", "count")}
             entries[key] = {**kept, field: value}
+        return self._redeclared(tables)
+
+    def _redeclared(self, tables: Mapping[str, Any]) -> Self:
         twin = self.from_dict(tables, self.origins)
         return twin if self.held_at is None else twin.held(self.held_at)
 
@@ -184,9 +217,9 @@ class Model(BaseModel):
             )
         return tuple(reactions)
 
-    def _network(self, population: int) -> Network:
+    def _network(self, population: int, initial: Floats | None) -> Network:
         values = {**self.names.constants, "N": float(population)}
-        initial = self.initial_counts(population)
+        initial = self.initial_counts(population) if initial is None else initial
         return Network(self.source, tuple(self.compartments), self._reactions, values, initial, population)
 
     def equations(self) -> dict[str, str]:

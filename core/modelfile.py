@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from .edges import read_edges
 from .errors import ModelError, shorten, suggest
 from .model import Model
 from .names import Origins
@@ -87,6 +88,7 @@ def _inherit(
     """The merged tables, the file that last set each entry, and a hint for each parameter this file adds."""
     file, own = _shown(path), _read_toml(path)
     own.setdefault("name", path.stem)
+    _open_edge_list(path, own)
     tables: dict[str, Any] = {}
     owners: dict[tuple[str, ...], str] = {}
     added: dict[str, str] = {}
@@ -100,8 +102,10 @@ def _inherit(
         if section in _SECTIONS and isinstance(entries, dict) and isinstance(tables.get(section), dict):
             for key, entry in entries.items():
                 _override(tables[section], section, key, entry, file)
+        elif section == "agents" and isinstance(entries, dict):
+            tables[section] = _merged_agents(tables.get(section), entries)
         else:
-            tables[section] = _merged(tables.get(section), entries)
+            tables[section] = entries
         keys = entries if section in _SECTIONS and isinstance(entries, dict) else ()
         owners.update({(section,): file, **{(section, key): file for key in keys}})
     return tables, owners, added
@@ -144,5 +148,22 @@ def _override(entries: dict[str, Any], section: str, key: str, entry: Any, file:
     entries[key] = {**old, **new} if isinstance(old, dict) and isinstance(new, dict) else new
 
 
-def _merged(old: Any, new: Any) -> Any:
-    return {**old, **new} if isinstance(old, dict) and isinstance(new, dict) else new
+def _merged_agents(old: Any, new: dict[str, Any]) -> dict[str, Any]:
+    """Each stay, each trait and the network is replaced whole, or dropped if set to false."""
+    merged = dict(old) if isinstance(old, dict) else {}
+    for key, table in new.items():
+        if key in ("stay", "traits") and isinstance(table, dict) and isinstance(merged.get(key), dict):
+            table = {name: entry for name, entry in (merged[key] | table).items() if entry is not False}
+        merged[key] = table
+    return {key: table for key, table in merged.items() if table is not False}
+
+
+def _open_edge_list(path: Path, tables: dict[str, Any]) -> None:
+    """Put the contents of `agents.network.file` in its place, so that the model stands alone."""
+    network = tables["agents"].get("network") if isinstance(tables.get("agents"), dict) else None
+    if isinstance(network, dict) and isinstance(network.get("file"), str):
+        try:
+            edges = read_edges(path.parent / network.pop("file").replace("\\", "/"))
+        except ModelError as error:
+            raise ModelError(f"{_shown(path)}: agents.network.file: {error}") from None
+        network.update(edges | network)

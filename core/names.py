@@ -1,6 +1,7 @@
 """Resolve the names in a declaration, and say which file and entry is at fault when one is wrong."""
 
 import contextlib
+import functools
 import graphlib
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -65,6 +66,25 @@ class Names:
         with self._entry("affected"):
             for compartment in spec.affected:
                 self._compartment(compartment)
+        self._check_agents()
+
+    def _check_agents(self) -> None:
+        agents, moves = self._spec.agents, self._spec.transitions
+        for key in agents.stay:
+            with self._entry("agents", "stay", key):
+                self._compartment(key)
+                if all(move.source != key for move in moves.values()):
+                    raise ModelError(
+                        f"no transition leaves {key}, so a stay there has no mean to keep. Add one."
+                    )
+        for key in agents.network.transitions if agents.network else ():
+            with self._entry("agents", "network", "transitions"):
+                if key not in moves:
+                    raise ModelError(f"unknown transition {shorten(key)}. {suggest(key, moves)}")
+                if "count" not in self.agent_rates.get(key, self.rates[key]).leaves:
+                    raise ModelError(
+                        f"the rate of {key!r} names no compartment, so it has no use for neighbours."
+                    )
 
     def parameters_of(self, transition: str) -> set[str]:
         """The parameters that a transition's rates use, directly or through others."""
@@ -82,9 +102,10 @@ class Names:
 
     def _check_names(self) -> None:
         taken: dict[str, str] = {}
-        for section in ("compartments", "parameters", "transitions"):
-            for key in getattr(self._spec, section):
-                with self._entry(section, key):
+        for section in ("compartments", "parameters", "transitions", "traits"):
+            path = ("agents", section) if section == "traits" else (section,)
+            for key in functools.reduce(getattr, path, self._spec):  # type: ignore[attr-defined]
+                with self._entry(*path, key):
                     if section == "transitions":
                         if not key.strip() or not key.isprintable() or len(key) > 100:
                             raise ModelError("a transition needs a short name on one line. Rename it.")
@@ -121,17 +142,19 @@ class Names:
                     self._meanings[key] = self._resolve(formulas[key])
 
     def _resolve(self, expr: Expr, *, personal: bool = False) -> Expr:
+        own = ["since_entry", *self._spec.agents.traits]
+
         def meaning(node: Expr) -> Expr | None:
-            if node.op in HISTORY_FUNCTIONS or (node.op, node.value) == ("name", "since_entry"):
+            if node.op in HISTORY_FUNCTIONS or (node.op == "name" and node.value in own):
                 if not personal:
                     raise ModelError(f"{node} is known only to agents. Use it in an agent_rate.")
                 if node.op == "name":
-                    return Expr("since_entry")
+                    return Expr("since_entry") if node.value == own[0] else Expr("trait", value=node.value)
                 self._compartment(node.value)
             elif node.op == "name" and node != POPULATION and node.value not in self.constants:
                 if node.value not in self._meanings:
                     known = [*self._spec.parameters, *self._spec.compartments, "t", "N"]
-                    known += ["since_entry"] if personal else []
+                    known += own if personal else []
                     raise ModelError(f"unknown name {shorten(node.value)}. {suggest(node.value, known)}")
                 return self._meanings[node.value]
             return None

@@ -1,34 +1,17 @@
-"""The entries of a model, as a file or a Python program states them, and short errors for bad ones."""
+"""The entries of a model, as a file or a Python program states them."""
 
-import numbers
-import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from .errors import ModelError, shorten, suggest
+from .agentschema import Agents
+from .entry import Entry, Formula, Number, Positive, Whole, finite_number
 
 FORMAT = 1
-MAX_POPULATION = 10**12
 MAX_COMPARTMENTS = 200
 MAX_TRANSITIONS = 1_000
 MAX_PARAMETERS = 2_000
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise ValueError("should be a number, without quotes")
-    if not -1e308 < float(min(max(value, -1e308), 1e308)) < 1e308:
-        raise ValueError("should be a finite number")
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _formula(value: Any) -> Any:
-    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
-        raise ValueError("should be a number, or an expression in quotes")
-    return value if isinstance(value, str) else float(_number(value))
 
 
 def _share(value: Any) -> Any:
@@ -36,29 +19,9 @@ def _share(value: Any) -> Any:
         if value.strip().lower() != "rest":
             raise ValueError('should be a share between 0 and 1, or "rest"')
         return "rest"
-    if not 0 <= _number(value) <= 1:
+    if not 0 <= finite_number(value) <= 1:
         raise ValueError("should be a share between 0 and 1 (for whole people, use count)")
     return float(value)
-
-
-Number = Annotated[float, BeforeValidator(_number)]
-Positive = Annotated[Number, Field(gt=0)]
-Whole = Annotated[int, BeforeValidator(_number), Field(ge=0, le=MAX_POPULATION)]
-Formula = Annotated[float | str, BeforeValidator(_formula)]
-
-
-class Entry(BaseModel):
-    """An immutable table of a model file."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, populate_by_name=True)
-
-    def __init__(self, /, **fields: Any) -> None:
-        try:
-            super().__init__(**fields)
-        except ValidationError as error:
-            raise describe(error, type(self), lambda path: ".".join([type(self).__name__, *path])) from None
-
-    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]  # nested tables keep their path
 
 
 class Compartment(Entry):
@@ -151,45 +114,4 @@ class Declaration(Entry):
         str, Annotated[Parameter, BeforeValidator(lambda entry: as_table("parameters", entry))]
     ] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
     transitions: dict[str, Transition] = Field(default_factory=dict, max_length=MAX_TRANSITIONS)
-
-
-def _keys_at(table: type[BaseModel], path: list[str]) -> list[str]:
-    """The keys that the table at `path` accepts."""
-
-    def inner(annotation: Any) -> type[BaseModel] | None:
-        if typing.get_origin(annotation) is None and isinstance(annotation, type):
-            return annotation if issubclass(annotation, BaseModel) else None
-        return next(filter(None, map(inner, typing.get_args(annotation))), None)
-
-    steps = iter(path)
-    for step in steps:
-        annotation = table.model_fields[step].annotation
-        if typing.get_origin(annotation) is dict:
-            next(steps, None)  # the entry's own name
-        table = inner(annotation) or table
-    keys = [field.alias or key for key, field in table.model_fields.items()]
-    return [*keys, "extends"] if table is Declaration else keys
-
-
-def describe(error: ValidationError, table: type[BaseModel], where: Callable[[list[str]], str]) -> ModelError:
-    """The first problem in one sentence. A stray key comes first, since it often explains a missing one."""
-    problem = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
-    path, kind = [str(step) for step in problem["loc"]], problem["type"]
-    text = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    if kind == "extra_forbidden":
-        text = f"unknown key {shorten(path[-1])}. {suggest(path[-1], _keys_at(table, path[:-1]))}"
-    elif kind == "missing":
-        text = "is missing. Add it."
-    elif kind in ("model_type", "dict_type"):
-        text = f"should be a table, such as {{ key = value }}, not {shorten(problem['input'])}."
-    elif kind == "tuple_type":
-        text = f"should be a list in square brackets, not {shorten(problem['input'])}."
-    elif kind == "too_long":
-        text = f"has more entries than the limit of {problem['ctx']['max_length']:,}."
-    elif kind == "too_short":
-        text = "is empty. Add at least one entry."
-    elif isinstance(problem["input"], Mapping):
-        text += "."
-    else:
-        text += f", not {shorten(problem['input'])}."
-    return ModelError(f"{where(path)}: {text}")
+    agents: Agents = Agents()

@@ -1,0 +1,39 @@
+"""Refuse a population that would not fit in memory."""
+
+import contextlib
+from pathlib import Path
+
+import psutil
+
+from ..core.errors import LimitError
+from ..core.model import Model
+from .contacts import count_edges
+
+# Measured, with room to spare: a Mesa agent with its rows, a cell with its node, an edge, a logged event.
+_PERSON, _NODE, _EDGE, _EVENT = 900, 1_500, 600, 50
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available() -> float:
+    """Free memory in bytes, within a container's limit if there is one."""
+    free = psutil.virtual_memory().available
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            free = min(free, int(Path(path).read_text()))
+    return float(free)
+
+
+def check_memory(model: Model, population: int, people: float, events: float = 0.0) -> int:
+    """How many communities of so many `people` fit side by side, next to a log of so many `events`."""
+    edges = count_edges(model, population)
+    each, log = people * (_PERSON + _NODE * bool(edges)) + edges * _EDGE, events * _EVENT
+    if each + log < 1e8:
+        return 16
+    free = available()
+    if each + log > free:
+        fix = "history=False (--no-history), fewer replicates, or " if each < free else ""
+        raise LimitError(
+            f"{people:,.0f} agents{' and their histories' * bool(fix)} need about {(each + log) / 1e9:,.1f} GB, "
+            f"and {free / 1e9:,.1f} GB is free. Use {fix}the tau engine, which takes any population."
+        )
+    return int((free - log) // max(each, 1))

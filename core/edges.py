@@ -1,0 +1,60 @@
+"""A contact network that the user supplies: an edge list in a file, a list of pairs, or a NetworkX graph."""
+
+import csv
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .errors import ModelError, shorten, warn
+from .textfiles import read_text
+
+MAX_FILE_BYTES = 20_000_000
+_HEADING = re.compile(
+    r"(source|target|from|to|ego|alter|head|tail|(node|person|id|contact)[ _]?\w{0,2})", re.I
+)
+
+
+def _table(nodes: Iterable[Hashable], pairs: Iterable[Sequence[Hashable]]) -> dict[str, Any]:
+    """Nodes are numbered in the order given. Repeated edges count once, and loops not at all."""
+    number = {node: i for i, node in enumerate(dict.fromkeys(nodes))}
+    edges = {tuple(sorted((number[a], number[b]))) for a, b in pairs if a != b}
+    return {"kind": "edges", "nodes": len(number), "edges": sorted(edges)}
+
+
+def graph_table(graph: Any) -> dict[str, Any]:
+    """The `agents.network` table for a NetworkX graph or a list of pairs."""
+    if hasattr(graph, "is_directed"):
+        if graph.is_directed():
+            raise ModelError("Contacts go both ways, but this graph is directed. Pass graph.to_undirected().")
+        return _table(graph.nodes, graph.edges())
+    try:
+        pairs = [(a, b) for a, b in graph]
+        return _table((node for pair in pairs for node in pair), pairs)
+    except (TypeError, ValueError):
+        raise ModelError(f"A network is a NetworkX graph or a list of pairs, not {shorten(graph)}.") from None
+
+
+def read_edges(path: Path) -> dict[str, Any]:
+    """The same table for a file with two names to a line, or one for a person with no contacts."""
+    lines = [line.strip() for line in read_text(path, MAX_FILE_BYTES, legacy="cp1252").split("\n")]
+    lines = [line.removesuffix(" {}") for line in lines if line and not line.startswith(("#", "sep="))]
+    sample = [re.sub(r'"[^"]*"|\{.*\}', "", line) for line in lines[:1000]]
+    counts = {mark: sum(mark in line for line in sample) for mark in "\t;,"}
+    delimiter = max(counts, key=counts.__getitem__) if any(counts.values()) else " "
+    try:
+        cells = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+        rows = [row for row in ([cell.strip() for cell in row if cell.strip()] for row in cells) if row]
+    except csv.Error as error:
+        raise ModelError(f"{path}: is not a list of edges ({error}). Write two names to a line.") from None
+    numbered = [all(cell.isdecimal() for cell in row[:2]) for row in rows]
+    if any(numbered) and all(numbered[numbered.index(True) :]):
+        rows = rows[numbered.index(True) :] if numbered.index(True) <= 2 else rows  # a title and a heading
+    elif rows and all(map(_HEADING.fullmatch, rows[0][:2])):
+        others = {cell for row in rows[1:] for cell in row}
+        rows = rows if others & set(rows[0][:2]) else rows[1:]
+    if not any(len(row) > 1 for row in rows):
+        raise ModelError(f"{path}: has no edges. Write two names to a line, with a comma or a space between.")
+    if any(len(row) > 2 for row in rows):
+        warn(f"{path}: only the first two columns are read. Every contact counts the same.")
+    return _table((cell for row in rows for cell in row[:2]), (row[:2] for row in rows if len(row) > 1))
