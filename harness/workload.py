@@ -6,12 +6,12 @@ import numpy as np
 
 from ..core.errors import LimitError, OpioidsimError
 from ..core.intervals import enclose
+from ..core.model import Model
 from ..core.network import Network
 
 MAX_OUTPUT_BYTES = 4e9
-MAX_EVENTS = {"ssa": 1e11, "numpy": 1e9, "tau": 1e11, "agents": 1e10}
+MAX_EVENTS = {"ssa": 1e11, "numpy": 1e9, "tau": 1e10, "agents": 1e10}
 NUMPY_WIDTH = 200  # the NumPy back end takes as long for one replicate as for about this many
-_EVENTS_IN_A_LEAP = 50  # as many exact events as cost the same
 _INSTEAD = {
     "ssa": "Use the tau engine, whose cost does not grow with the population",
     "numpy": "Use the default back end, numba, or the tau engine",
@@ -20,14 +20,23 @@ _INSTEAD = {
 }
 
 
+# Nominal seconds on one core. They are constants, so that a plan never depends on the machine or its load.
+SERIAL_EVENT, AGENT_EVENT = 6e-8, 2e-7
+_LANE_EVENT, _LANE_REACTION, _LEAP_REACTION = 1.5e-9, 3e-10, 1.2e-7
+_COMMUNITY, _SEAT, _OBJECT, _NODE, _STEP, _PERSON_STEP = 5e-4, 1e-7, 6e-6, 5e-5, 1e-4, 1e-8
+_SMALL_COUNT = 40
+
+
 @dataclass(frozen=True)
 class Workload:
     """What one replicate is expected to hold, going by a rough solution of the ODE.
 
+    `flows` are the events of each reaction, and `scarcest` the mean of the least count that it changes.
     `turnover` is the time integral of the fastest rate at which any compartment is emptied.
     """
 
     flows: np.ndarray
+    scarcest: np.ndarray
     peak: float
     turnover: float
 
@@ -35,10 +44,25 @@ class Workload:
     def events(self) -> float:
         return float(self.flows.sum())
 
-    def cost(self, engine: str, accuracy: float = 0.05) -> float:
-        """In events, or for `tau` in the events that would cost as much as its leaps."""
-        leaps = self.turnover / (4 * accuracy)
-        return min(self.events, _EVENTS_IN_A_LEAP * leaps) if engine == "tau" else self.events
+    def scaled(self, factor: float) -> "Workload":
+        """The same for a population `factor` times as large."""
+        return Workload(self.flows * factor, self.scarcest * factor, self.peak * factor, self.turnover)
+
+    def lane_seconds(self) -> float:
+        return self.events * (_LANE_EVENT + _LANE_REACTION * len(self.flows))
+
+    def leap_seconds(self, accuracy: float = 0.05) -> float:
+        leaps = self.turnover / (4 * accuracy) + self.flows[self.scarcest < _SMALL_COUNT].sum()
+        return min(self.events * SERIAL_EVENT, leaps * _LEAP_REACTION * len(self.flows))
+
+    def agent_seconds(self, model: Model, *, objects: bool) -> float:
+        contacts = model.agents.network
+        event = AGENT_EVENT * (2 if model.agent_features else 1) * (1 + (self.peak / 2e5) ** 0.5 / 2)
+        nodes = _NODE * (1 + (contacts.degree or 8) / 8) if contacts and contacts.kind != "complete" else 0.0
+        return _COMMUNITY + self.events * event + self.peak * (_SEAT + _OBJECT * objects + nodes)
+
+    def step_seconds(self, steps: float) -> float:
+        return steps * (_STEP + self.peak * _PERSON_STEP)
 
 
 def estimate(network: Network, until: float) -> Workload:
@@ -54,8 +78,15 @@ def estimate(network: Network, until: float) -> Workload:
         counts, flows = np.abs(paths.counts[:, 0]), np.abs(paths.flows[:, 0])
         leaving = np.maximum(-network.stoichiometry, 0) @ np.abs(np.diff(flows))
         turnover = leaving / np.maximum(np.maximum(counts[:, 1:], counts[:, :-1]), 1.0)
-        return Workload(flows[:, -1], float(counts.sum(axis=0).max()), float(turnover.max(axis=0).sum()))
-    return Workload(np.zeros(len(network.reactions)), float(network.initial.sum()), 0.0)
+        changed = np.where(network.stoichiometry != 0, counts.mean(axis=1, keepdims=True), np.inf)
+        return Workload(
+            flows[:, -1],
+            changed.min(axis=0),
+            float(counts.sum(axis=0).max()),
+            float(turnover.max(axis=0).sum()),
+        )
+    nothing = np.zeros(len(network.reactions))
+    return Workload(nothing, nothing, float(network.initial.sum()), 0.0)
 
 
 def _most_events(network: Network, until: float) -> float:
@@ -87,8 +118,14 @@ def check_events(
     copies = max(replicates, NUMPY_WIDTH) if engine == "numpy" else replicates
     if limit == np.inf or copies * _most_events(network, until) <= limit:
         return
-    if (cost := copies * estimate(network, until).cost(engine, accuracy)) > limit:
-        raise LimitError(
-            f"This run is about {cost:.1e} events of work, past the limit of {limit:.0e}. {_INSTEAD[engine]}; "
-            "or ask for fewer replicates or a shorter run; or raise max_events (--max-events)."
-        )
+    work = estimate(network, until)
+    cost = copies * (work.leap_seconds(accuracy) / SERIAL_EVENT if engine == "tau" else work.events)
+    if cost > limit:
+        raise LimitError(too_much(engine, cost, limit))
+
+
+def too_much(engine: str, cost: float, limit: float) -> str:
+    return (
+        f"This run is about {cost:.1e} events of work, past the limit of {limit:.0e}. {_INSTEAD[engine]}; "
+        "or ask for fewer replicates or a shorter run; or raise max_events (--max-events)."
+    )

@@ -1,0 +1,96 @@
+"""Run replicates of the agents engine, in this process or in several."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..abm.community import Community, Headcount
+from ..abm.memory import check_memory
+from ..abm.rules import require_people
+from ..core.base import BaseModel, positive_number
+from ..core.errors import LimitError, SettingsError, shorten
+from ..core.evaluate import Floats
+from ..core.history import Histories, Log
+from ..core.network import Network
+from ..core.results import Paths
+from ..core.seeds import replicate_seed
+from ..core.threads import Progress
+from . import processes, workload
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    kind: type[Community]
+    model: BaseModel
+    times: Floats
+    seed: int
+    options: dict[str, Any]
+
+    def replicate(self, index: int, tick: Callable[[float], None]) -> tuple[Floats, Log | None]:
+        community = self.kind(self.model, rng=replicate_seed(self.seed, "agents", index), **self.options)
+        outputs = community.run_through(self.times, tick)
+        log = community.arrays.log() if self.options["history"] else None
+        if self.kind in (Community, Headcount):  # a user's subclass may have kept hold of its instances
+            community.release()
+        return outputs, log
+
+    def __call__(self, batch: range, progress: Progress) -> list[tuple[Floats, Log | None]]:
+        results: list[tuple[Floats, Log | None]] = []
+        for index in batch:
+            results.append(
+                self.replicate(
+                    index, lambda now: progress((len(results) + now / (self.times[-1] or 1)) / len(batch))
+                )
+            )
+            progress(len(results) / len(batch))
+        return results
+
+
+def run_agents(
+    model: BaseModel,
+    network: Network,
+    times: Floats,
+    seed: int,
+    replicates: int,
+    workers: int,
+    max_events: float | None,
+    progress: Progress,
+    kind: type[Community] | None,
+    **options: Any,
+) -> tuple[Paths, Histories | None]:
+    """Replicate i is `kind(model, rng=...)`, with a seed made from `seed` and i."""
+    model = require_people(model)
+    if kind is not None and not (isinstance(kind, type) and issubclass(kind, Community)):
+        raise SettingsError(f"community must be a subclass of Community, not {shorten(kind)}.")
+    check_memory(model, network.population, float(network.whole_initial().sum()))
+    work = workload.estimate(network, times[-1] or options["until"])
+    seconds = work.agent_seconds(model, objects=kind is not Headcount)
+    if options["time_step"] is not None:
+        seconds += work.step_seconds(times[-1] / positive_number("time_step", options["time_step"]))
+    limit = max_events or workload.MAX_EVENTS["agents"]
+    if (cost := replicates * seconds / workload.AGENT_EVENT) > limit:
+        raise LimitError(workload.too_much("agents", cost, limit))
+    logged = replicates * (work.events + work.peak / 10) * options["history"]
+    workers = min(workers, replicates, check_memory(model, network.population, work.peak, logged))
+
+    job = _Job(kind or Community, model, times, seed, {"population": network.population, **options})
+    if workers > 1 and processes.worthwhile(replicates * seconds, workers):
+        results = processes.run_batches(job, replicates, seconds, workers, progress)
+    else:
+        results = job(range(replicates), progress)
+    outputs = np.stack([outputs for outputs, _ in results], axis=1)
+    logs = [log for _, log in results if log is not None]
+    paths = Paths(outputs[: len(network.species)], outputs[len(network.species) :])
+    return paths, Histories(model, logs, float(times[-1])) if logs else None
+
+
+def _compile(model: BaseModel) -> None:
+    Headcount(model, population=None if model.agent_features else 1_000, history=False, rng=0).release()
+
+
+def prepare(model: BaseModel, workers: int) -> None:
+    """Start the workers and let one compile, while this process does something else."""
+    if workers > 1:
+        processes.start(workers, _compile, model)

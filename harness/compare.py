@@ -1,0 +1,320 @@
+"""Check, with error bars, that the stochastic engines converge to the ODE."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..abm.community import Headcount
+from ..abm.rules import require_people
+from ..core.base import BaseModel, positive_number, whole_number
+from ..core.entry import MAX_POPULATION
+from ..core.errors import ModelError, OpioidsimWarning, SettingsError, shorten
+from ..core.model import Model
+from ..core.results import Run
+from ..core.seeds import replicate_seed, resolve_seed
+from ..core.threads import Progress
+from ..gillespie.process import Process
+from . import agents, processes
+from .checks import AGREE, CONFIDENCE, DISTANCE_TOLERANCE, INCONCLUSIVE, overall
+from .comparison import CHECKS, Comparison, Finding
+from .findings import Rung, distribution_finding, explain, mean_finding, more_runs, spread_finding
+from .progress import reporting
+from .settings import MAX_REPLICATES, ModelLike, as_model, choice, resolve_workers
+from .simulate import simulate
+from .sizing import REPLICATES, RUNGS, Task, fit_budget, size_task
+from .targets import NoTargetError, Target, path_target, rest_target, scales_with_population
+
+TOLERANCES = {"ssa": 0.01, "tau": 0.01, "agents": 0.05}
+DEFAULT_BUDGET = 120.0
+SMALL_POPULATION, PICTURE_POPULATION = 200, 100_000
+_STANDARD_RUNS = 8  # the engine that the others are set against gets this many times their runs
+
+
+def compare(
+    model: ModelLike,
+    *,
+    engines: str | Sequence[str] | None = None,
+    tolerance: float | Mapping[str, float] | None = None,
+    until: float | None = None,
+    population: int | None = None,
+    replicates: int | None = None,
+    budget: float = DEFAULT_BUDGET,
+    seed: int | None = None,
+    workers: int | None = None,
+    substitutes: Mapping[str, ModelLike] | None = None,
+    progress: bool | Progress | None = None,
+) -> Comparison:
+    """Set "ssa", "tau" and "agents" against the ODE and each other.
+
+    >>> compare("spar", seed=1).verdict
+    'agree'
+
+    `tolerance` is relative, for all engines or by engine: 0.01 is 1%, so `tolerance=1` is an error. The
+    largest `population` and the `replicates` are sized from it unless given. `budget` caps the work, in
+    nominal seconds of one core. `substitutes` gives an engine another model, to see a difference detected.
+    """
+    model = as_model(model)
+    chosen = _engines(model, engines)
+    others = {
+        choice("engine", key, tuple(chosen)): as_model(other) for key, other in (substitutes or {}).items()
+    }
+    for key in (key for key, other in others.items() if other.network().species != model.network().species):
+        raise SettingsError(
+            f"The substitute for {key} needs the same compartments as {model.name}, in the same order."
+        )
+    harness = _Harness(
+        model,
+        _tolerances(chosen, tolerance),
+        model.until if until is None else positive_number("until", until),
+        None if population is None else whole_number("population", population, MAX_POPULATION),
+        None if replicates is None else whole_number("replicates", replicates, MAX_REPLICATES),
+        others,
+    )
+    budget, seed, workers = positive_number("budget", budget), resolve_seed(seed), resolve_workers(workers)
+    with warnings.catch_warnings(), reporting(progress, f"{model.name}: comparing") as report:
+        warnings.filterwarnings("ignore", ".*rounds to nobody", OpioidsimWarning)  # small N is on purpose
+        try:
+            return harness.run(budget, seed, workers, report)
+        except BaseException:
+            processes.stop()
+            raise
+
+
+def _engines(model: BaseModel, engines: str | Sequence[str] | None) -> list[str]:
+    if engines is None:
+        return [key for key in TOLERANCES if key != "agents" or isinstance(model, Model)]
+    names = engines.split(",") if isinstance(engines, str) else engines
+    named = {choice("engine", key, ("ode", *TOLERANCES)) for key in names}
+    if "agents" in named:
+        require_people(model)
+    if not named - {"ode"}:
+        raise SettingsError("Name at least one of ssa, tau and agents to set against the ODE.")
+    return [key for key in TOLERANCES if key in named]
+
+
+def _tolerances(engines: list[str], tolerance: float | Mapping[str, float] | None) -> dict[str, float]:
+    given: Mapping[str, Any] = (
+        tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(engines, tolerance)
+    )
+    given = {
+        choice("engine", key, tuple(TOLERANCES)): value for key, value in given.items() if value is not None
+    }
+    for value in (value for value in given.values() if not 1e-6 <= positive_number("tolerance", value) < 1):
+        raise SettingsError(
+            f"tolerance is a fraction from 0.000001 up to 1, as in 0.01 for 1%, not {shorten(value)}."
+        )
+    return {key: float(given.get(key, TOLERANCES[key])) for key in engines}
+
+
+class _Harness:
+    """Plans the runs of one comparison, makes them, and gathers what they show."""
+
+    def __init__(
+        self,
+        model: BaseModel,
+        tolerances: dict[str, float],
+        until: float,
+        population: int | None,
+        replicates: int | None,
+        substitutes: dict[str, BaseModel],
+    ) -> None:
+        self.model, self.tolerances, self.until, self.substitutes = model, tolerances, until, substitutes
+        self.population, self.replicates = population, replicates
+        self.standard = next(iter(tolerances))
+        network = model.network()
+        network.check_start()
+        Process(
+            model.starting_from(np.zeros(len(network.species))).network(), np.array([until]), until
+        )  # early errors
+        self.notes: list[str] = []
+        self.fixed, self.obstacle = self._fixed_population(), ""
+        self.path = path_target(model, until, self.fixed)
+        try:
+            self.rest: Target | None = rest_target(model, until, self.fixed, min(tolerances.values()))
+        except NoTargetError as error:
+            self.rest, self.obstacle = None, str(error)
+        self.notes += [target.note for target in (self.path, self.rest) if target and target.note]
+        comparisons = len(tolerances) * (self.path.scale.size + 2 * len(network.species) + 1)
+        self.level = (1 - CONFIDENCE) / comparisons  # Bonferroni
+
+    def _fixed_population(self) -> int | None:
+        """The one population at which the model makes sense, if there is only one."""
+        model = self.model
+        listed = isinstance(model, Model) and model.agents.network and model.agents.network.nodes
+        if listed and "agents" in self.tolerances:
+            self.notes.append("The listed network fixes N, so there is no ladder.")
+        elif not scales_with_population(model, self.until):
+            self.notes.append(
+                "The ODE's shares change with N, so there is no limit to approach and no ladder."
+            )
+        else:
+            return None
+        if self.population not in (None, model.population):
+            raise SettingsError(f"{self.notes[-1]} Leave the population out, or set it in the model.")
+        return model.population
+
+    def plan(self) -> list[Task]:
+        """The runs that should settle every check."""
+        tasks, population = [], self.fixed or self.population
+        for engine, tolerance in self.tolerances.items():
+            for check, target in (("path", self.path), ("equilibrium", self.rest)):
+                if target is not None:
+                    rungs = RUNGS if target is (self.rest or self.path) and not self.fixed else 1
+                    tasks.append(
+                        size_task(check, engine, target, tolerance, population, self.replicates, rungs)
+                    )
+            picture = self.fixed or min(self.model.population, PICTURE_POPULATION)
+            tasks.append(Task("picture", engine, self.path, picture, REPLICATES, free=(False, True)))
+            if len(self.tolerances) > 1:
+                widths = (
+                    math.sqrt((1 + math.log(1 / self.level)) / 2) + 1.7
+                )  # the interval, and room for chance
+                runs = (widths / DISTANCE_TOLERANCE) ** 2 * (1 + 1 / _STANDARD_RUNS)
+                runs = math.ceil(runs / 100) * 100 * (_STANDARD_RUNS if engine == self.standard else 1)
+                runs = runs * (self.replicates or REPLICATES) // REPLICATES
+                tasks.append(
+                    Task(
+                        "distribution",
+                        engine,
+                        self.path,
+                        self.fixed or SMALL_POPULATION,
+                        runs,
+                        free=(False, True),
+                    )
+                )
+        return tasks
+
+    def _model_for(self, task: Task, population: int) -> BaseModel:
+        """The substitute, if any, starts and is held as the target is. Small runs keep the model's own counts."""
+        model, like = self.substitutes.get(task.engine, self.model), task.target.model
+        model = model if like.held_at is None else model.held(like.held_at)
+        own = task.check == "distribution" or (task.check, population) == ("picture", self.model.population)
+        start = None if own else like.start
+        if start is None:
+            try:
+                model.network(population)
+                return model
+            except ModelError:  # its counts do not fit this population
+                start = self.path.model.start
+        return model.starting_from(start or ())
+
+    def run(self, budget: float, seed: int, workers: int, report: Progress) -> Comparison:
+        wanted = self.plan()
+        tasks = fit_budget(wanted, budget)
+        total, done = sum(task.seconds for task in tasks) or 1.0, 0.0
+        if processes.worthwhile(sum(task.seconds for task in tasks if task.engine == "agents"), workers):
+            agents.prepare(self.model, workers)
+        runs: dict[tuple[str, str], list[Run]] = {}
+        for task in tasks:
+            stream = 100 * (10 * list(TOLERANCES).index(task.engine) + [*CHECKS, "picture"].index(task.check))
+            times = {"picture": np.linspace(0, self.until, 101), "distribution": [self.until]}
+            options: dict[str, Any] = (
+                {"community": Headcount, "history": False} if task.engine == "agents" else {}
+            )
+            runs[task.check, task.engine] = []
+            for rung, (population, replicates) in enumerate(task.runs()):
+                share = task.seconds_for(population, replicates) / total
+                run = simulate(
+                    self._model_for(task, population),
+                    task.engine,
+                    population=population,
+                    times=times.get(task.check, task.target.times),
+                    replicates=replicates,
+                    seed=replicate_seed(seed, "compare", stream + rung) % 2**63,
+                    workers=workers,
+                    max_events=math.inf,
+                    progress=lambda fraction, done=done, share=share: report(done + share * fraction),  # type: ignore[misc]
+                    **options,
+                )
+                runs[task.check, task.engine].append(run)
+                done += share
+        return self._gather(runs, seed, budget, sum(task.seconds for task in wanted))
+
+    def _gather(
+        self, runs: dict[tuple[str, str], list[Run]], seed: int, budget: float, needed: float
+    ) -> Comparison:
+        findings: list[Finding] = []
+        rows: list[tuple[object, ...]] = []
+        starved = "the budget has no room for these runs"
+        samples = {key: made[0] for (check, key), made in runs.items() if check == "distribution" and made}
+        for engine, tolerance in self.tolerances.items():
+            for check, target in (("path", self.path), ("equilibrium", self.rest)):
+                rungs = [Rung.of(run, target) for run in runs[check, engine]] if target else []
+                if not target or not rungs:
+                    findings.append(Finding(check, engine, 0, 0, reason=starved if target else self.obstacle))
+                else:
+                    findings.append(mean_finding(check, engine, rungs[-1], target, tolerance, self.level))
+                if target and target is (self.rest or self.path):
+                    rows += [row for rung in rungs for row in rung.rows(engine, target, self.level)]
+                    self._note_losses(engine, rungs)
+                    if not self.fixed:
+                        findings.append(self._spread(engine, rungs, target, starved))
+            if engine != self.standard:
+                if engine in samples and self.standard in samples:
+                    findings.append(distribution_finding(samples[engine], samples[self.standard], self.level))
+                else:
+                    findings.append(Finding("distribution", engine, 0, 0, reason=starved))
+        findings.sort(key=lambda finding: list(CHECKS).index(finding.check))
+
+        features = (
+            self.substitutes.get("agents", self.model).agent_features if "agents" in self.tolerances else []
+        )
+        reasons = [
+            *explain(findings, self.standard, {"agents": features}),
+            *self._advice(findings, budget, needed),
+        ]
+        if features and not any("only agents see" in reason for reason in reasons):
+            self.notes.append(f"Only agents see: {'; '.join(features)}.")
+        paths = {key: made[0] for (check, key), made in runs.items() if check == "picture" and made}
+        paths = {"ode": simulate(self.model, until=self.until), **paths}
+        equilibrium = self.rest.equilibrium if self.rest else None
+        return Comparison(
+            self.model,
+            seed,
+            self.tolerances,
+            tuple(findings),
+            tuple(reasons),
+            tuple(self.notes),
+            equilibrium,
+            tuple(rows),
+            paths,
+            samples,
+        )
+
+    def _spread(self, engine: str, rungs: list[Rung], target: Target, starved: str) -> Finding:
+        if not rungs:
+            return Finding("spread", engine, 0, 0, reason=starved)
+        return spread_finding(engine, rungs, target, self.level)
+
+    def _note_losses(self, engine: str, rungs: list[Rung]) -> None:
+        if losses := [f"{rung.lost:.0%} at N = {rung.population:,}" for rung in rungs if rung.lost]:
+            gone = " and ".join(dict.fromkeys(key for rung in rungs for key in rung.gone))
+            self.notes.append(
+                f"With {engine}, {gone} died out in some runs: {', '.join(losses)}. Only the survivors are compared."
+            )
+
+    def _advice(self, findings: list[Finding], budget: float, needed: float) -> list[str]:
+        """The work that would settle what is open, or a sentence for agreement."""
+        if overall(finding.verdict for finding in findings) == AGREE:
+            return [
+                f"Every interval lies within its tolerance, with {CONFIDENCE:.0%} confidence for all at once."
+            ]
+        unsettled = [f for f in findings if f.verdict == INCONCLUSIVE and f.reason != (self.obstacle or None)]
+        if not unsettled:
+            return []
+        if needed > budget:
+            return [
+                f"The full plan needs a budget of {float(f'{needed * 1.06:.2g}'):,.0f} (--budget), not {budget:g}."
+            ]
+        if (self.replicates or REPLICATES) < REPLICATES or (
+            self.population and any(f.reason for f in unsettled)
+        ):
+            return ["Leave --replicates and --population out, and the harness sizes the runs that settle it."]
+        factor = max(2.0, *map(more_runs, unsettled))
+        count = math.ceil(factor * max(REPLICATES, self.replicates or 0))
+        return [
+            f"About {factor:.0f} times the runs should settle it: --replicates {count} --budget {max(budget, needed * factor * 1.1):.0f}."
+        ]

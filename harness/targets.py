@@ -1,0 +1,203 @@
+"""What the ODE predicts for the harness to check: a path, and a long-run state, each with its expected noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+
+from ..core.base import BaseModel
+from ..core.errors import OpioidsimError
+from ..core.evaluate import Floats
+from ..core.model import Model
+from ..ode.equilibria import Equilibrium, equilibria
+from ..ode.integrate import integrate
+from ..ode.noise import Noise, noise_along, noise_at_rest
+from .workload import Workload, estimate
+
+BURN_IN, WINDOW, LONGEST_BURN_IN = 5, 5, 40  # in relaxation times
+PATH_TIMES, WINDOW_TIMES = 4, 40
+FLOOR = (
+    0.01  # a gap is relative to the ODE's value, or to this part of the compartment's peak if that is more
+)
+_LARGE = 10**9  # a population at which the expansion in 1/N holds
+
+
+class NoTargetError(Exception):
+    """There is no long-run state to compare with. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A run, and the quantities of it that are compared: by compartment, at each time or averaged over them.
+
+    `scale` is the share that a gap is relative to. At population N, one replicate is expected to have a
+    relative variance of `variance / N` and a relative bias of `bias / N`. `work` is for one person.
+    """
+
+    model: BaseModel
+    times: Floats
+    scale: Floats
+    variance: float
+    bias: Floats
+    work: Workload
+    equilibrium: Equilibrium | None = None
+    note: str = ""
+
+    def reference(self, population: int) -> Floats:
+        """The ODE's shares, by compartment and quantity. A path starts from the same whole people as the runs."""
+        if self.equilibrium:
+            return np.array([list(self.equilibrium.shares.values())]).T
+        return _shares(self.model, population, self.times)
+
+    def observe(self, shares: Floats) -> Floats:
+        """The compared quantities of runs, given by compartment, replicate and time."""
+        return shares.mean(axis=2, keepdims=True) if self.equilibrium else shares
+
+
+def _shares(model: BaseModel, population: int, times: Floats, rtol: float = 1e-8) -> Floats:
+    start = model.network(population).whole_initial(quiet=True) / population
+    return (
+        integrate(model.starting_from(start).network(population), times, rtol=rtol).counts[:, 0] / population
+    )
+
+
+def in_shares(model: BaseModel) -> BaseModel:
+    """The model with its starting counts turned into shares, so that its path has a limit as N grows."""
+    return model.starting_from(model.network().initial / model.population)
+
+
+def has_counts(model: BaseModel) -> bool:
+    return (
+        isinstance(model, Model) and model.start is None and any(c.count for c in model.compartments.values())
+    )
+
+
+def scales_with_population(model: BaseModel, until: float) -> bool:
+    """Whether the shares follow the same ODE at every N. They do not if a rate uses N to count people."""
+    times, shares = np.linspace(0, until, 9), in_shares(model)
+    try:
+        small, large = (
+            integrate(shares.network(size), times, rtol=1e-8, check=False).counts / size
+            for size in (model.population, 2 * model.population)
+        )
+    except OpioidsimError:
+        return False
+    return bool(np.allclose(small, large, rtol=1e-4, atol=1e-4 * FLOOR * small.max()))
+
+
+def _target(noises: list[Noise], variances: Floats, peaks: Floats, size: int) -> tuple[Floats, float, Floats]:
+    """The scale, variance and bias of a target, from the noise in a population of `size`."""
+    means, shifts = (np.array([getattr(noise, key) for noise in noises]).T for key in ("mean", "shift"))
+    people = np.maximum(np.maximum(np.abs(means), FLOOR * peaks[:, None] * size), 1e-9 * size)
+    with np.errstate(all="ignore"):
+        variance = np.nan_to_num(variances * size / people**2, nan=1e30, posinf=1e30).max()
+        return (
+            people / size,
+            float(variance),
+            np.nan_to_num(np.abs(shifts) * size / people, nan=1e30, posinf=1e30),
+        )
+
+
+def path_target(model: BaseModel, until: float, size: int | None) -> Target:
+    """The state at a few times up to `until`. `size` is the population if it cannot vary."""
+    note = ""
+    if has_counts(model) and size is None:
+        note = f"For the path, the starting counts are taken as shares of {model.population:,}, so they grow with N."
+    model, size = in_shares(model), size or _LARGE
+    network, times = model.network(size), np.linspace(0, until, PATH_TIMES + 1)[1:]
+    peaks = np.abs(_shares(model, size, np.linspace(0, until, 101), rtol=1e-6)).max(axis=1)
+    noises = noise_along(network, times)
+    variances = np.array([np.diag(noise.covariance) for noise in noises]).T
+    return Target(
+        model,
+        times,
+        *_target(noises, variances, peaks, size),
+        estimate(network, until).scaled(1 / size),
+        note=note,
+    )
+
+
+def _starts(model: BaseModel, stable: list[Equilibrium]) -> Iterator[tuple[BaseModel, bool]]:
+    """Starts to try, with whether each must be far from the equilibrium: the model's own, then displaced ones."""
+    yield model, True
+    yield in_shares(model), True
+    network, rest = model.network(), np.array(list(stable[0].shares.values()))
+    push = network.stoichiometry @ np.random.default_rng(0).normal(size=len(network.reactions))
+    push *= not push[rest <= 0].any()
+    for reach in (0.5, 0.1, 0.0):
+        largest = np.max(np.abs(push) / np.maximum(rest, 1e-300))
+        yield model.starting_from(rest + reach * push / max(largest, 1e-300)), False
+
+
+def rest_target(model: BaseModel, until: float, size: int | None, tolerance: float) -> Target:
+    """The mean over a long window after burn-in, with rates held at their values at `until`."""
+    notes = [
+        f"Rates are held at their values at t = {until:g} for the equilibrium."
+    ] * model.network().varies_with_time
+    model = model.held(until)
+    if model.network().events or not model.network().stoichiometry.any():
+        raise NoTargetError(
+            "the rates alone do not fix an equilibrium: the model has events, or nothing in it moves"
+        )
+    found = equilibria(model)
+    stable = [equilibrium for equilibrium in found if equilibrium.stable]
+    if not stable:
+        why = "it has none at all, as when a compartment grows without bound"
+        if found:
+            why = (
+                "its equilibria are unstable"
+                if all(e.isolated for e in found)
+                else "where it ends depends on the path"
+            )
+        raise NoTargetError(f"the ODE has no stable equilibrium ({why})")
+    sizes = [size] if size else [model.population, max(model.population, 10**7)]
+    for number, (start, far) in enumerate(_starts(model, stable)):
+        for equilibrium in stable:
+            burn_in = _burn_in(start, equilibrium, sizes, tolerance, far)
+            if burn_in is not None:
+                notes += ["Long runs start from a displaced equilibrium, not the model's own start."] * (
+                    number > 1
+                )
+                return _at_rest(start, equilibrium, *burn_in, size or _LARGE, " ".join(notes))
+    raise NoTargetError("the ODE does not settle at its stable equilibrium from any start that was tried")
+
+
+def _burn_in(
+    start: BaseModel, equilibrium: Equilibrium, sizes: list[int], tolerance: float, far: bool
+) -> tuple[float, Floats] | None:
+    """The relaxation times until the ODE is well within tolerance, and the peak shares; None if it never is."""
+    rest, steps = np.array([list(equilibrium.shares.values())]).T, np.arange(0, LONGEST_BURN_IN + 0.1, 0.25)
+    needed = float(BURN_IN)
+    for size in sizes:
+        try:
+            shares = (
+                integrate(start.network(size), steps * equilibrium.relaxation_time, rtol=1e-7).counts[:, 0]
+                / size
+            )
+        except OpioidsimError:
+            return None
+        peaks = shares.max(axis=1)
+        gaps = (np.abs(shares - rest) / np.maximum(np.maximum(rest, FLOOR * peaks[:, None]), 1e-9)).max(
+            axis=0
+        )
+        away = steps[gaps > tolerance / 10]
+        if away.max(initial=0.0) >= LONGEST_BURN_IN - 1 or (far and gaps[0] < 0.2):
+            return None
+        needed = max(needed, away.max(initial=0.0) + 2 * has_counts(start))  # a few first cases take off late
+    return needed, peaks
+
+
+def _at_rest(
+    start: BaseModel, equilibrium: Equilibrium, burn_in: float, peaks: Floats, size: int, note: str
+) -> Target:
+    times = equilibrium.relaxation_time * (burn_in + np.linspace(0, WINDOW, WINDOW_TIMES))
+    network = start.network(size)
+    noise = noise_at_rest(network, size * np.array(list(equilibrium.shares.values())))
+    decay, lagged = expm(noise.jacobian * (times[1] - times[0])), noise.covariance
+    variances = np.diag(lagged) / WINDOW_TIMES
+    for lag in range(1, WINDOW_TIMES):
+        lagged = decay @ lagged
+        variances = variances + 2 * (WINDOW_TIMES - lag) * np.diag(lagged) / WINDOW_TIMES**2
+    work = estimate(network, times[-1]).scaled(1 / size)
+    return Target(start, times, *_target([noise], variances[:, None], peaks, size), work, equilibrium, note)
