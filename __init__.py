@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from opioidsim.abm.community import Community as Community
     from opioidsim.abm.person import Person as Person
+    from opioidsim.app.comparison_plots import plot_comparison as plot_comparison
+    from opioidsim.app.people_plots import plot_time_to as plot_time_to
+    from opioidsim.app.people_plots import plot_timeline as plot_timeline
     from opioidsim.app.diagram import plot_diagram as plot_diagram
     from opioidsim.app.plots import plot_run as plot_run
     from opioidsim.app.report import write_report as write_report
@@ -37,6 +40,8 @@ __version__ = "0.1.0"
 _MODULES = {
     "abm.community": ["Community"],
     "abm.person": ["Person"],
+    "app.comparison_plots": ["plot_comparison"],
+    "app.people_plots": ["plot_time_to", "plot_timeline"],
     "app.diagram": ["plot_diagram"],
     "app.plots": ["plot_run"],
     "app.report": ["write_report"],

@@ -6,7 +6,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +30,18 @@ def positive_number(label: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise SettingsError(f"{label} must be a finite number above 0, not {shorten(value)}.")
     return float(value)
+
+
+class Arrow(NamedTuple):
+    """An arrow of the flow diagram. An end that is None lies outside the model."""
+
+    source: str | None
+    target: str | None
+    rate: str
+    replace: bool = False
+
+
+Table = tuple[list[str], list[list[str]]]
 
 
 class BaseModel(abc.ABC):
@@ -75,6 +87,13 @@ class BaseModel(abc.ABC):
     @abc.abstractmethod
     def equations(self) -> dict[str, str]:
         """The right-hand side of each compartment's differential equation."""
+
+    @abc.abstractmethod
+    def tables(self) -> list[Table]:
+        """The model's entries as text, each table with its headings."""
+
+    @abc.abstractmethod
+    def arrows(self) -> list[Arrow]: ...
 
     @abc.abstractmethod
     def _network(self, population: int, initial: np.ndarray | None) -> Network: ...

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .errors import UnknownNameError
+from .errors import SettingsError, UnknownNameError
 from .evaluate import Floats, Ints
 from .results import pick
+from .survival import kaplan_meier
 
 if TYPE_CHECKING:
     from .model import Model
@@ -202,3 +203,77 @@ class Histories:
         stays, rows = self._stays, self._stay_rows(person, replicate)
         inside = stays["compartment"][rows] == pick(self.index, compartment, "compartment")
         return (np.fmin(stays["end"][rows], self.end) - stays["start"][rows])[inside]
+
+    def named(self, compartments: str | Sequence[str] | None) -> list[str]:
+        """The compartments that a question is about: by default the model's `affected` ones."""
+        names = self.model.affected if compartments is None else compartments
+        names = [names] if isinstance(names, str) else list(names)
+        if not names:
+            raise SettingsError("Name the compartments, or list them under affected in the model.")
+        return names
+
+    def _within(self, compartments: str | Sequence[str] | None) -> np.ndarray:
+        codes = [pick(self.index, key, "compartment") for key in self.named(compartments)]
+        return np.isin(self._stays["compartment"], codes)
+
+    def distinct(
+        self, compartments: str | Sequence[str], start: float = 0.0, end: float | None = None
+    ) -> Ints:
+        """For each replicate, how many people were in these compartments at any time from `start` to `end`."""
+        end = self.end if end is None else end
+        if not 0 <= start <= end <= self.end:
+            raise SettingsError(
+                f"The period must run forward within 0 and {self.end:g}, not from {start} to {end}."
+            )
+        stays = self._stays
+        rows = np.flatnonzero(self._within(compartments) & (stays["start"] <= end) & ~(stays["end"] <= start))
+        rows = rows[np.diff(np.cumsum(stays["first"])[rows], prepend=0) != 0]
+        return np.bincount(stays["replicate"][rows], minlength=len(self.logs))
+
+    def _first_entries(self, compartments: str | Sequence[str] | None) -> tuple[Ints, Ints, Ints]:
+        """By row of `people`: the first stay, the first stay in these compartments or -1, and the prescriptions before it."""
+        stays = self._stays
+        first, owner = np.flatnonzero(stays["first"]), np.cumsum(stays["first"]) - 1
+        rows = np.flatnonzero(self._within(compartments))
+        rows = rows[np.diff(owner[rows], prepend=-1) != 0]
+        entry = np.full(len(first), -1)
+        entry[owner[rows]] = rows
+        courses = self._courses[2]
+        return first, entry, np.searchsorted(courses, entry) - np.searchsorted(courses, first)
+
+    def prescriptions_before(self, compartments: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """A row per person who entered these compartments from another: when, how, and after how many prescriptions.
+
+        Someone who was there at the start has no known first entry, and is left out.
+        """
+        first, entry, before = self._first_entries(compartments)
+        stays, rows = self._stays, entry[entry > first]
+        columns = {
+            "replicate": stays["replicate"][rows],
+            "person": stays["person"][rows],
+            "time": stays["start"][rows],
+        }
+        columns |= {
+            "transition": self._transitions(stays["exit"][rows - 1]),
+            "prescriptions": before[entry > first],
+        }
+        return pd.DataFrame(columns)
+
+    def time_to(
+        self, compartments: str | Sequence[str] | None = None, *, since: str = "entry"
+    ) -> pd.DataFrame:
+        """The Kaplan-Meier curve of the time to a first entry, with the people of all replicates pooled.
+
+        Time counts `since` a person's "entry" into the run, or their first "prescription" to start in it.
+        Dying, leaving and the end of the run censor. People who start in the compartments are left out.
+        """
+        pick(dict.fromkeys(("entry", "prescription")), since, "origin")
+        stays = self._stays
+        origin, entry, _ = self._first_entries(compartments)
+        last = np.flatnonzero(np.roll(stays["first"], -1))
+        if since == "prescription":
+            courses = self._courses[2][~stays["initial"][self._courses[2]]]
+            origin = np.append(courses, len(stays["first"]))[np.searchsorted(courses, origin)]
+        followed = (origin <= last) & ((entry < 0) | (entry > origin))
+        stop = np.where(entry < 0, np.fmin(stays["end"][last], self.end), stays["start"][entry])
+        return kaplan_meier(stop[followed] - stays["start"][origin[followed]], entry[followed] >= 0)

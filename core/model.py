@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import ValidationError
 
 from .agentschema import Agents
-from .base import BaseModel
+from . import wording
+from .base import Arrow, BaseModel, Table
 from .edges import graph_table
 from .entry import describe
 from .errors import ModelError, shorten, suggest
@@ -224,14 +225,10 @@ class Model(BaseModel):
 
     def equations(self) -> dict[str, str]:
         """The ODE in shares of N, derived from the transitions."""
-        terms: dict[str, list[Expr]] = {key: [] for key in self.compartments}
-        for move in self.transitions.values():
-            if move.source == move.target:
-                continue
-            above, below = factors(read_formula(move.rate))
-            flow = quotient([product(*above, name(move.source))] if move.source else above, below)
-            if move.source:
-                terms[move.source].append(Expr("neg", flow))
-            if move.target:
-                terms[move.target].append(flow)
-        return {key: str(total(*sorted(flows, key=lambda f: f.op == "neg"))) for key, flows in terms.items()}
+        return wording.equations(self.declaration)
+
+    def tables(self) -> list[Table]:
+        return wording.tables(self.declaration)
+
+    def arrows(self) -> list[Arrow]:
+        return wording.arrows(self.declaration)

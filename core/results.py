@@ -146,3 +146,34 @@ class Run:
     def people(self) -> pd.DataFrame:
         """Agents only: a row per person, those who died or left included."""
         return self.kept.people
+
+    @property
+    def stays(self) -> pd.DataFrame:
+        """Agents only: a row per stay in a compartment."""
+        return self.kept.stays
+
+    def distinct(
+        self, compartments: str | Sequence[str], start: float = 0.0, end: float | None = None
+    ) -> np.ndarray:
+        """Agents only: for each replicate, the people who were in these compartments at any time in a period."""
+        return self.kept.distinct(compartments, start, end)
+
+    def prescriptions_before(self, compartments: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Agents only: each first entry into these compartments (`affected` by default), and the prescriptions before it."""
+        return self.kept.prescriptions_before(compartments)
+
+    def time_to(
+        self, compartments: str | Sequence[str] | None = None, *, since: str = "entry"
+    ) -> pd.DataFrame:
+        """Agents only: the Kaplan-Meier curve of the time to a first entry, `since` "entry" or "prescription"."""
+        return self.kept.time_to(compartments, since=since)
+
+    def plot_time_to(
+        self, compartments: str | Sequence[str] | None = None, *, since: str = "entry"
+    ) -> Figure:
+        """Agents only: that curve as a figure."""
+        return draw("plot_time_to", self.kept, compartments, since)
+
+    def plot_timeline(self, people: int | Sequence[int] | None = None, *, replicate: int = 0) -> Figure:
+        """Agents only: a row per chosen person, coloured by compartment."""
+        return draw("plot_timeline", self.kept, people, replicate)

@@ -1,0 +1,245 @@
+"""The command line: its options and exit codes. Nothing heavy is imported until a command runs."""
+
+import io
+import os
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from ..core.errors import OpioidsimError
+from .terminal import remark
+
+BAD_INPUT, CRASHED, INTERRUPTED = 2, 70, 130
+
+app = typer.Typer(
+    help="Run compartment models of opioid addiction as an ODE, as a count process or as Mesa agents.",
+    epilog="Exit codes: 0 success or agree, 1 differ, 2 bad input, 3 inconclusive.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _whole(text: str) -> int:
+    """Read 10000, 10_000, 10,000 and 1e4 alike."""
+    try:
+        value = float(text.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", text) else text)
+    except ValueError:
+        value = 0.5
+    if value % 1 != 0:
+        raise typer.BadParameter(f"{text!r} is not a whole number, such as 10000 or 1e6.")
+    return int(value)
+
+
+def _fraction(text: str) -> float:
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a fraction, such as 0.02 or 2%.") from None
+
+
+def _count(*names: str, help: str) -> Any:
+    return Option(*names, parser=_whole, metavar="N", help=help)
+
+
+Name = Annotated[str, Argument(metavar="MODEL", help="A catalogue name, a .toml model file or an SBML file.")]
+Sets = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Change a parameter, or a compartment's starting share. Repeatable.",
+    ),
+]
+Counts = Annotated[
+    list[str] | None, Option("--count", metavar="NAME=N", help="Start a compartment with N people.")
+]
+Until = Annotated[float | None, Option(metavar="TIME", help="The horizon, in the model's time unit.")]
+Seed = Annotated[
+    int | None, Option(metavar="N", help="Repeats a result. Without it, one is drawn and printed.")
+]
+Workers = Annotated[int | None, _count(help="Cores to use; all by default. Results do not depend on it.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        print(f"opioidsim {metadata.version('opioidsim')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def models() -> None:
+    """List the catalogue."""
+    from . import commands
+
+    commands.list_models()
+
+
+@app.command()
+def show(
+    model: Name,
+    changes: Sets = None,
+    counts: Counts = None,
+    out: Annotated[
+        Path | None, Option(metavar="PATH", help="Draw the flow diagram: a folder, or a .png, .svg or .pdf.")
+    ] = None,
+    kernel: Annotated[
+        bool, Option("--kernel", help="Print only the source of the compiled exact loop.")
+    ] = False,
+) -> None:
+    """Print a model's transitions and equations."""
+    from . import commands
+
+    commands.show(commands.open_model(model, changes or (), counts or ()), out, kernel)
+
+
+@app.command()
+def run(
+    model: Name,
+    engine: Annotated[
+        str, Option(metavar="NAME", help="ode, ssa (exact), tau (tau-leaping) or agents.")
+    ] = "ode",
+    changes: Sets = None,
+    counts: Counts = None,
+    population: Annotated[
+        int | None, _count(help="The number of people; the model's own by default.")
+    ] = None,
+    until: Until = None,
+    replicates: Annotated[int | None, _count(help="By default 100, or 10 for agents.")] = None,
+    points: Annotated[int | None, _count(help="Output times; 101 by default.")] = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write CSV and PNG files here.")] = None,
+    backend: Annotated[str, Option(metavar="NAME", help="For ssa: numba, or the numpy reference.")] = "numba",
+    accuracy: Annotated[
+        float | None,
+        Option(metavar="X", help="For tau: the largest relative change in a leap; 0.05 by default."),
+    ] = None,
+    no_history: Annotated[bool, Option("--no-history", help="For agents: keep only the counts.")] = False,
+    time_step: Annotated[
+        float | None, Option(metavar="TIME", help="For agents: move on a fixed step, which brings a bias.")
+    ] = None,
+    max_events: Annotated[float | None, Option(metavar="N", help="Raise the limit on work.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Run a model on one engine and print a summary."""
+    from . import commands
+
+    commands.run(
+        commands.open_model(model, changes or (), counts or ()),
+        engine,
+        out,
+        replicates,
+        population=population,
+        until=until,
+        points=points,
+        seed=seed,
+        workers=workers,
+        backend=backend,
+        accuracy=accuracy,
+        history=False if no_history or out is None else None,
+        time_step=time_step,
+        max_events=max_events,
+        progress=not quiet,
+    )
+
+
+@app.command()
+def compare(
+    model: Name,
+    engines: Annotated[
+        list[str] | None,
+        Option("--engines", "--engine", metavar="NAMES", help="Some of ssa,tau,agents; all by default."),
+    ] = None,
+    changes: Sets = None,
+    counts: Counts = None,
+    tolerance: Annotated[
+        float | None,
+        Option(parser=_fraction, metavar="X", help="Relative; by default 1% for ssa and tau, 5% for agents."),
+    ] = None,
+    budget: Annotated[
+        float, Option(metavar="SECONDS", help="The most work to do, in nominal seconds of one core.")
+    ] = 120,
+    population: Annotated[
+        int | None, _count(help="The largest N; sized from the tolerance by default.")
+    ] = None,
+    until: Until = None,
+    replicates: Annotated[int | None, _count(help="Runs at the largest N; 64 or more by default.")] = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Where the report goes; results/compare-MODEL by default.")
+    ] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Check that the engines converge to the ODE, and write a report."""
+    from . import commands
+
+    code = commands.compare(
+        commands.open_model(model, changes or (), counts or ()),
+        out,
+        engines=",".join(engines) if engines else None,
+        tolerance=tolerance,
+        budget=budget,
+        population=population,
+        until=until,
+        replicates=replicates,
+        seed=seed,
+        workers=workers,
+        progress=not quiet,
+    )
+    raise typer.Exit(code)
+
+
+def _leave_now() -> None:
+    """Exit without waiting for a thread that is compiling, which nothing can interrupt."""
+    remark("Interrupted.")
+    if processes := sys.modules.get("opioidsim.harness.processes"):
+        processes.stop()
+    sys.stdout.flush()
+    os._exit(INTERRUPTED)
+
+
+def main() -> None:
+    os.environ["MPLBACKEND"] = "Agg"
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    warnings.showwarning = lambda message, *_, **__: remark(f"warning: {message}")
+    warnings.filterwarnings("ignore", "Glyph .* missing from")
+    try:
+        app(prog_name="opioidsim")
+    except OpioidsimError as error:
+        remark(f"error: {error}")
+        sys.exit(BAD_INPUT)
+    except MemoryError:
+        remark("error: out of memory. Ask for fewer replicates, output points or people.")
+        sys.exit(BAD_INPUT)
+    except KeyboardInterrupt:
+        _leave_now()
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:  # Typer has caught Ctrl-C
+            _leave_now()
+        raise
+    except Exception:
+        sys.excepthook(*sys.exc_info())  # type: ignore[arg-type]
+        sys.exit(CRASHED)  # not 1, which means "differ"

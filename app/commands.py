@@ -1,0 +1,134 @@
+"""What each command does. The command line imports this only once it has something to run."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..core.base import BaseModel
+from ..core.catalogue import load, models
+from ..core.errors import SettingsError, shorten
+from ..core.model import Model
+from ..core.results import Run
+from .files import output_folder, picture, write_bytes, write_csv
+from .terminal import figure, remark, say, table
+
+EXIT_CODES = {"agree": 0, "differ": 1, "inconclusive": 3}
+DEFAULT_REPLICATES = {"ssa": 100, "tau": 100, "agents": 10}
+
+
+def _assignments(flag: str, items: Sequence[str]) -> dict[str, float | str]:
+    values: dict[str, float | str] = {}
+    for item in items:
+        key, _, text = (part.strip() for part in item.partition("="))
+        if not key or not text:
+            raise SettingsError(
+                f"{flag} takes name=value, as in {flag} {'A=5' if flag == '--count' else 'zeta=0.5'}, not {shorten(item)}."
+            )
+        is_number = re.fullmatch(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
+        values[key] = float(text) if is_number else text
+    return values
+
+
+def open_model(reference: str, changes: Sequence[str], counts: Sequence[str]) -> BaseModel:
+    """The model with `--set` and `--count` applied. Setting a compartment sets its starting share."""
+    model, values = load(reference), _assignments("--set", changes)
+    shares = {key: values.pop(key) for key in list(values) if key in model.labels}
+    model = model.with_parameters(values) if values else model
+    model = model.with_initial(shares) if shares else model
+    model = model.with_counts(_assignments("--count", counts)) if counts else model
+    return model
+
+
+def list_models() -> None:
+    rows = []
+    for model in map(load, models()):
+        assert isinstance(model, Model)
+        kind = "illustration" if model.declaration.illustration else "published"
+        rows.append((model.name, kind, " ".join(model.labels), model.title))
+    table(["name", "kind", "compartments", "title"], sorted(rows, key=lambda row: row[1] != "published"))
+
+
+def show(model: BaseModel, out: Path | None, kernel: bool) -> None:
+    if kernel:
+        from ..harness.simulate import kernel_source
+
+        print(kernel_source(model), end="")
+        return
+    network = model.network()
+    network.check_start()
+    say(f"{model.name}: {model.title}" if model.title else model.name)
+    if isinstance(model, Model) and model.declaration.illustration:
+        say("An illustration, not an estimate.")
+    for line in filter(None, (model.description, model.citation and f"Source: {model.citation}")):
+        say(line)
+    say(
+        f"Time unit: {model.time_unit or 'not stated'}. By default N = {model.population:,}, until t = {model.until:g}."
+    )
+    for headings, rows in model.tables():
+        if rows:
+            say()
+            table(headings, rows)
+    say()
+    say("Equations, in shares of N:" if isinstance(model, Model) else "Equations:")
+    for key, side in model.equations().items():
+        say(f"d{key}/dt = {side}", indent="  ")
+    if model.agent_features:
+        say()
+        say(f"Only agents see: {'; '.join(model.agent_features)}.")
+    if out is not None:
+        from .diagram import plot_diagram
+
+        path = out if out.suffix.lower() in (".png", ".svg", ".pdf") else out / "diagram.png"
+        path = output_folder(path.parent) / path.name
+        remark(f"Wrote {write_bytes(path, picture(plot_diagram(model), path.suffix[1:].lower()))}")
+
+
+def run(model: BaseModel, engine: str, out: Path | None, replicates: float | None, **options: Any) -> None:
+    from ..harness.settings import ENGINES, choice
+    from ..harness.simulate import simulate
+
+    engine = choice("engine", engine, ENGINES)
+    folder = None if out is None else output_folder(out)
+    count: Any = DEFAULT_REPLICATES.get(engine, 1) if replicates is None else replicates
+    result = simulate(model, engine, replicates=count, **options)
+    say(result.describe())
+    for flows, heading in ((False, f"{model.unit.capitalize()} at"), (True, "Events up to")):
+        summary = result.summary(flows=flows)
+        summary = summary if result.replicates > 1 else summary[["mean"]].rename(columns={"mean": "value"})
+        if len(summary):
+            say()
+            say(f"{heading} t = {result.times[-1]:g}")
+            rows = [
+                [key, *map(figure, values)]
+                for key, values in zip(summary.index, summary.to_numpy(), strict=True)
+            ]
+            table([summary.index.name, *summary.columns], rows, right=range(1, 7))
+    if folder is not None:
+        remark(f"Wrote {', '.join(path.name for path in _write_run(result, folder))} to {folder}")
+
+
+def _write_run(result: Run, folder: Path) -> list[Path]:
+    frames = {"paths": result.to_frame(flows=True), "summary": result.summary().reset_index()}
+    figures = {"paths": result.plot}
+    if result.histories is not None:
+        frames |= {"history": result.history, "prescriptions": result.prescriptions, "people": result.people}
+        figures |= {"timeline": result.plot_timeline} if len(result.history.query("replicate == 0")) else {}
+    written = [write_csv(folder / f"{key}.csv", frame) for key, frame in frames.items()]
+    return written + [write_bytes(folder / f"{key}.png", picture(plot())) for key, plot in figures.items()]
+
+
+def compare(model: BaseModel, out: Path | None, **options: Any) -> int:
+    from ..harness.compare import compare as run_harness
+    from ..harness.comparison import HEADINGS
+
+    folder = output_folder(out or Path("results", "compare-" + re.sub(r"[^\w-]+", "-", model.name)[:60]))
+    comparison = run_harness(model, **options)
+    say(f"{model.name}: {', '.join(comparison.tolerances)} against the ODE, seed {comparison.seed}")
+    say()
+    table(HEADINGS, [finding.cells() for finding in comparison.findings], right=(2, 3, 5, 6))
+    say()
+    for line in (*comparison.notes, f"Verdict: {comparison.verdict}", *comparison.reasons):
+        say(line)
+    remark(f"Report: {comparison.report(folder)}")
+    return EXIT_CODES[comparison.verdict]

@@ -1,0 +1,81 @@
+"""Write results. A file appears whole or not at all, and text in a CSV never turns into a formula."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..core.errors import SettingsError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+def output_folder(folder: str | os.PathLike[str]) -> Path:
+    """Make the folder, and find out now rather than after a long run whether it can be written."""
+    path = Path(folder).expanduser()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
+        raise SettingsError(
+            f"{path}: cannot be used as the output folder ({cause}). Choose another."
+        ) from None
+    return path
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` once the writing has gone well."""
+    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
+    try:
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        raise SettingsError(
+            f"{path}: cannot be written ({error.strerror}). Free it, or choose another place."
+        ) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write_bytes(path: Path, content: bytes) -> Path:
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+    return path
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet shows a cell that starts with an apostrophe as text."""
+    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if risky else value
+
+
+def write_csv(path: Path, frame: pd.DataFrame) -> Path:
+    frame = frame.copy(deep=False)
+    for position, kind in enumerate(frame.dtypes):
+        if kind.kind not in "biuf":
+            frame.isetitem(position, frame.iloc[:, position].map(_inert, na_action="ignore"))
+    with replacing(path) as draft:
+        frame.to_csv(draft, index=False, header=[_inert(key) for key in frame.columns], compression=None)
+    return path
+
+
+def picture(figure: Figure, kind: str = "png") -> bytes:
+    """The figure as a file's contents. The figure is closed."""
+    import matplotlib.pyplot as plt
+
+    content = io.BytesIO()
+    try:
+        figure.savefig(content, format=kind, dpi=min(130, 6_000 / figure.get_size_inches().max()))
+    finally:
+        plt.close(figure)
+    return content.getvalue()

@@ -1,0 +1,80 @@
+"""One colour per engine and one per compartment, and the frame that every figure shares."""
+
+import math
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from ..core.base import BaseModel
+
+# Engines use the palette of Okabe and Ito, and compartments Paul Tol's muted one. Both suit colour-blind readers.
+ENGINE_COLOURS = {"ode": "#000000", "ssa": "#0072B2", "tau": "#E69F00", "agents": "#009E73"}
+ENGINE_MARKERS = {"ssa": "o", "tau": "s", "agents": "^"}
+_COMPARTMENT_COLOURS = (
+    "#332288",
+    "#44AA99",
+    "#CC6677",
+    "#999933",
+    "#AA4499",
+    "#117733",
+    "#882255",
+    "#88CCEE",
+    "#DDCC77",
+)
+MAX_PANELS = 24
+
+
+def compartment_colours(keys: Iterable[str]) -> dict[str, str]:
+    return {key: _COMPARTMENT_COLOURS[i % len(_COMPARTMENT_COLOURS)] for i, key in enumerate(keys)}
+
+
+def plain(text: str, width: int = 40, lines: int = 2) -> str:
+    """A user's text, wrapped, and kept from being read as mathematics."""
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return "\n".join(textwrap.wrap(printable, width, max_lines=lines, placeholder=" ...")).replace("$", r"\$")
+
+
+def titled(model: BaseModel, key: str) -> str:
+    label = model.labels.get(key, key)
+    return plain(key if label == key else f"{key}: {label}", 36)
+
+
+def time_label(model: BaseModel) -> str:
+    unit = model.time_unit
+    return plain(f"Time ({unit}{'s' * (unit.isalpha() and not unit.endswith('s'))})" if unit else "Time")
+
+
+def tidy(axes: Any) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#E8E8E8", linewidth=0.7)
+    axes.set_axisbelow(True)
+
+
+def with_commas(axis: Any) -> None:
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+
+
+def panels(count: int, title: str) -> tuple[Figure, list[Any]]:
+    """A grid with so many axes."""
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+    rows = math.ceil(count / columns)
+    width = max(4.2 * columns, 7.0)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=(width, 2.9 * rows + 0.9), layout="constrained", squeeze=False
+    )
+    for axes in grid.flat[count:]:
+        axes.remove()
+    for axes in grid.flat[:count]:
+        tidy(axes)
+    figure.suptitle(plain(title, int(width * 11)), fontsize=12)
+    return figure, list(grid.flat[:count])
+
+
+def legend_below(figure: Figure, axes: Any) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5), frameon=False)
