@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from opioidsim.core.errors import RateError as RateError
     from opioidsim.core.errors import SettingsError as SettingsError
     from opioidsim.core.model import Model as Model
+    from opioidsim.core.reactions import ReactionModel as ReactionModel
+    from opioidsim.core.sbml.write import to_sbml as to_sbml
     from opioidsim.core.results import Run as Run
     from opioidsim.core.schema import Compartment as Compartment
     from opioidsim.core.schema import Parameter as Parameter
@@ -55,6 +57,8 @@ _MODULES = {
         "SettingsError",
     ],
     "core.model": ["Model"],
+    "core.reactions": ["ReactionModel"],
+    "core.sbml.write": ["to_sbml"],
     "core.results": ["Run"],
     "core.schema": ["Compartment", "Parameter", "Transition"],
     "harness.compare": ["compare"],

@@ -210,6 +210,24 @@ def compare(
     raise typer.Exit(code)
 
 
+@app.command()
+def export(
+    model: Name,
+    changes: Sets = None,
+    counts: Counts = None,
+    population: Annotated[
+        int | None, _count(help="The number of people; the model's own by default.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="PATH", help="A folder, or an .xml file; standard output by default.")
+    ] = None,
+) -> None:
+    """Write a model as SBML."""
+    from . import commands
+
+    commands.export(commands.open_model(model, changes or (), counts or ()), population, out)
+
+
 def _leave_now() -> None:
     """Exit without waiting for a thread that is compiling, which nothing can interrupt."""
     remark("Interrupted.")

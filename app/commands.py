@@ -1,6 +1,7 @@
 """What each command does. The command line imports this only once it has something to run."""
 
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -79,9 +80,24 @@ def show(model: BaseModel, out: Path | None, kernel: bool) -> None:
     if out is not None:
         from .diagram import plot_diagram
 
-        path = out if out.suffix.lower() in (".png", ".svg", ".pdf") else out / "diagram.png"
-        path = output_folder(path.parent) / path.name
+        path = _file(out, "diagram.png", ".svg", ".pdf")
         remark(f"Wrote {write_bytes(path, picture(plot_diagram(model), path.suffix[1:].lower()))}")
+
+
+def _file(out: Path, usual: str, *other_suffixes: str) -> Path:
+    """`--out` names the file if it ends like one, and otherwise its folder."""
+    path = out if out.suffix.lower() in (Path(usual).suffix, *other_suffixes) else out / usual
+    return output_folder(path.parent) / path.name
+
+
+def export(model: BaseModel, population: int | None, out: Path | None) -> None:
+    from ..core.sbml.write import to_sbml
+
+    content = to_sbml(model, population=population).encode()
+    if out is None:
+        sys.stdout.buffer.write(content)
+    else:
+        remark(f"Wrote {write_bytes(_file(out, 'model.xml', '.sbml'), content)}")
 
 
 def run(model: BaseModel, engine: str, out: Path | None, replicates: float | None, **options: Any) -> None:

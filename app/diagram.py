@@ -62,7 +62,7 @@ def _rim(centre: np.ndarray, direction: np.ndarray) -> np.ndarray:
 
 
 def _wording(arrows: list[Arrow]) -> str:
-    shown = [plain(arrow.rate, 24, 3) for arrow in arrows[:4]]
+    shown = [plain(arrow.rate, 28, 3) for arrow in arrows[:4]]
     return "\n+ ".join([*shown, "..."] if len(arrows) > 4 else shown)
 
 

@@ -5,13 +5,19 @@ import os
 from .errors import ModelError, shorten
 from .model import Model
 from .modelfile import catalogue_names, locate, read_model_file
+from .reactions import ReactionModel
 
 
-def load(model: str | os.PathLike[str]) -> Model:
-    """Open a catalogue model, as in `load("spar")`, or a model file, as in `load("town.toml")`."""
+def load(model: str | os.PathLike[str]) -> Model | ReactionModel:
+    """Open a catalogue model, as in `load("spar")`, a model file, as in `load("town.toml")`, or an SBML file."""
     if not isinstance(model, str | os.PathLike):
         raise ModelError(f"load takes a catalogue name or a path, not {shorten(model)}.")
-    return read_model_file(locate(os.fspath(model)))
+    path = locate(os.fspath(model))
+    if path.suffix.lower() in (".xml", ".sbml"):
+        from .sbml.read import read_sbml
+
+        return read_sbml(path)
+    return read_model_file(path)
 
 
 def models() -> list[str]:

@@ -74,6 +74,7 @@ class Network:
     events: tuple[Event, ...] = ()
     variables: frozenset[int] = frozenset()
     outputs: Mapping[str, Expr] = field(default_factory=dict)
+    people: bool = True
 
     @functools.cached_property
     def stoichiometry(self) -> Floats:
@@ -104,7 +105,13 @@ class Network:
         whole = np.floor(exact)
         spare = round(math.fsum(exact - whole))
         whole[np.argsort(whole - exact, kind="stable")[:spare]] += 1
-        for index in () if quiet else np.flatnonzero((whole == 0) & (exact > 1e-9)):
+        if not (quiet or self.people) and np.abs(whole - exact).max() > 1e-6:
+            index = np.argmax(np.abs(whole - exact))
+            warn(
+                f"Amounts are rounded to whole numbers: {self.species[index]} starts at {whole[index]:g}, not "
+                f"{exact[index]:.6g}. A larger population scales the whole system up."
+            )
+        for index in () if quiet or not self.people else np.flatnonzero((whole == 0) & (exact > 1e-9)):
             warn(
                 f"{self.species[index]} starts with {exact[index]:.3g} of a person, which rounds to nobody. "
                 f"Use a population of at least {math.ceil(self.population / exact[index]):,}, or give it a count."

@@ -75,7 +75,9 @@ def compare(
     )
     budget, seed, workers = positive_number("budget", budget), resolve_seed(seed), resolve_workers(workers)
     with warnings.catch_warnings(), reporting(progress, f"{model.name}: comparing") as report:
-        warnings.filterwarnings("ignore", ".*rounds to nobody", OpioidsimWarning)  # small N is on purpose
+        warnings.filterwarnings(
+            "ignore", ".*(rounds to nobody|are rounded)", OpioidsimWarning
+        )  # small N is on purpose
         try:
             return harness.run(budget, seed, workers, report)
         except BaseException:
@@ -170,7 +172,7 @@ class _Harness:
             tasks.append(Task("picture", engine, self.path, picture, REPLICATES, free=(False, True)))
             if len(self.tolerances) > 1:
                 widths = (
-                    math.sqrt((1 + math.log(1 / self.level)) / 2) + 1.7
+                    math.sqrt((1 + math.log(1 / self.level)) / 2) + 2.1
                 )  # the interval, and room for chance
                 runs = (widths / DISTANCE_TOLERANCE) ** 2 * (1 + 1 / _STANDARD_RUNS)
                 runs = math.ceil(runs / 100) * 100 * (_STANDARD_RUNS if engine == self.standard else 1)
@@ -307,7 +309,7 @@ class _Harness:
             return []
         if needed > budget:
             return [
-                f"The full plan needs a budget of {float(f'{needed * 1.06:.2g}'):,.0f} (--budget), not {budget:g}."
+                f"The full plan needs a budget of {float(f'{needed * 1.06:.2g}'):,.0f} (--budget), not {budget:g}. A wider --tolerance needs less."
             ]
         if (self.replicates or REPLICATES) < REPLICATES or (
             self.population and any(f.reason for f in unsettled)

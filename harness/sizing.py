@@ -53,10 +53,10 @@ class Task:
         return sum(self.seconds_for(*run) for run in self.runs())
 
 
-def _rounded(value: float) -> int:
-    """Up to two significant figures."""
+def _rounded(value: float, way: Callable[[float], int] = math.ceil) -> int:
+    """To two significant figures."""
     unit = 10 ** max(math.floor(math.log10(max(value, 1))) - 1, 0)
-    return math.ceil(value / unit) * unit
+    return way(value / unit) * unit
 
 
 def size_task(
@@ -104,7 +104,7 @@ def _shrink(task: Task, seconds: float) -> Task:
         size = _largest(
             lambda n: change(task, population=n).seconds <= seconds, SMALLEST_TOP, task.population
         )
-        task = change(task, population=int(float(f"{size:.2g}")) if float(f"{size:.2g}") <= size else size)
+        task = change(task, population=_rounded(size, math.floor))
     if task.seconds > seconds:
         count = _largest(
             lambda n: change(task, replicates=n).seconds <= seconds, 0, task.replicates * task.free[1]

@@ -1,0 +1,1 @@
+"""SBML, through libSBML: read a reaction network, and write any model file as one."""
