@@ -45,7 +45,10 @@ class Kinetics:
 
         def proved(expr: Expr) -> bool:
             low, high = enclose(expr, coef=coef, driver=driver, count=counts)
-            return bool(low >= 0 and high < np.inf) and not any(map(_may_be_undefined, expr.walk()))
+            parts = [expr, *(self.formulas.drivers[k] for k in expr.values("driver"))]
+            doubtful = any(_may_be_undefined(node) for part in parts for node in part.walk())
+            numbers = [coef[k] for part in parts for k in part.values("coef")]
+            return bool(low >= 0 and high < np.inf and np.isfinite(numbers).all()) and not doubtful
 
         return tuple(map(proved, self.exprs))
 

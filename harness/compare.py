@@ -270,6 +270,11 @@ class _Harness:
         ]
         if features and not any("only agents see" in reason for reason in reasons):
             self.notes.append(f"Only agents see: {'; '.join(features)}.")
+        if features and self.rest:
+            self.notes.append(
+                f"The long run is t = {self.rest.times[0]:.4g} to {self.rest.times[-1]:.4g}, which is long for the ODE. "
+                "Agents with features of their own may take longer to settle."
+            )
         paths = {key: made[0] for (check, key), made in runs.items() if check == "picture" and made}
         paths = {"ode": simulate(self.model, until=self.until), **paths}
         equilibrium = self.rest.equilibrium if self.rest else None

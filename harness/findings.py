@@ -44,6 +44,7 @@ class Rung:
         for (i, k), scale in np.ndenumerate(target.scale):
             empty = not reference[i, k] and not observed[i, :, k].any()
             mean, half = checks.mean_interval(observed[i, :, k], (not empty) / self.population, level)
+            half += 0.0 if target.residual is None else target.residual[i]
             gap, half = (mean - reference[i, k]) / scale, half / scale
             bias = target.bias[i, k] / self.population
             yield Gap(
@@ -74,7 +75,7 @@ def mean_finding(
     gaps = tuple(top.gaps(target, tolerance, level))
     reason = ""
     if top.shares.shape[1] < FEWEST_REPLICATES:
-        reason = f"only {top.shares.shape[1]} runs {'survived' if top.lost else 'were made'}, too few for an interval"
+        reason = f"an interval needs {FEWEST_REPLICATES} runs, and {top.shares.shape[1]} {'survived' if top.lost else 'were made'}"
     elif any(gap.verdict != DIFFER and gap.nearest > tolerance for gap in gaps):
         reason = f"the gap is past the tolerance, but N = {top.population:,} is too small to tell that from finite-size bias"
     return Finding(check, engine, top.population, top.replicates, gaps, reason)

@@ -33,6 +33,7 @@ class Target:
 
     `scale` is the share that a gap is relative to. At population N, one replicate is expected to have a
     relative variance of `variance / N` and a relative bias of `bias / N`. `work` is for one person.
+    `residual` is how far the ODE's own long-run mean still is from the equilibrium, in shares.
     """
 
     model: BaseModel
@@ -43,6 +44,7 @@ class Target:
     work: Workload
     equilibrium: Equilibrium | None = None
     note: str = ""
+    residual: Floats | None = None
 
     def reference(self, population: int) -> Floats:
         """The ODE's shares, by compartment and quantity. A path starts from the same whole people as the runs."""
@@ -200,4 +202,5 @@ def _at_rest(
         lagged = decay @ lagged
         variances = variances + 2 * (WINDOW_TIMES - lag) * np.diag(lagged) / WINDOW_TIMES**2
     work = estimate(network, times[-1]).scaled(1 / size)
-    return Target(start, times, *_target([noise], variances[:, None], peaks, size), work, equilibrium, note)
+    residual = np.abs(integrate(network, times).counts[:, 0].mean(axis=1) - noise.mean) / size
+    return Target(start, times, *_target([noise], variances[:, None], peaks, size), work, equilibrium, note, residual)

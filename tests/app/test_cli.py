@@ -1,0 +1,168 @@
+import html.parser
+import sys
+import warnings
+
+import pandas as pd
+import pytest
+from support import PUBLISHED, python
+
+import opioidsim as osim
+from opioidsim.app.cli import main
+
+SWITCH = """
+[compartments]
+S = "rest"
+P = 0.1
+[transitions]
+start = { from = "S", to = "P", rate = 1 }
+finish = { from = "P", to = "S", rate = 1 }
+"""
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run the command line in an empty folder, and return its exit code, output and error output."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, model=None):
+        if model is not None:
+            (tmp_path / "town.toml").write_text(model, encoding="utf-8")
+        monkeypatch.setattr(sys, "argv", ["opioidsim", *line.split()])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_help_imports_nothing_heavy(tmp_path):
+    result = python("-X", "importtime", "-m", "opioidsim", "--help", cwd=tmp_path)
+    loaded = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "compare" in result.stdout and "typer" in loaded
+    assert not loaded & {"numpy", "scipy", "pandas", "numba", "matplotlib", "mesa", "sympy", "pydantic"}
+
+
+def test_it_works_beside_the_users_own_modules(tmp_path):
+    for name in ("ode", "gillespie", "abm", "core"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('the wrong module')")
+    result = python("-m", "opioidsim", "run", "spar", "--engine", "ssa", "--replicates", "2", "--seed", "1", cwd=tmp_path)
+    assert result.returncode == 0 and "spar by ssa" in result.stdout
+
+
+def test_models_and_show(cli, tmp_path):
+    assert set(PUBLISHED) < {line.split()[0] for line in cli("models")[1].splitlines()}
+    code, out, _ = cli("show spar --set zeta=0.5 --out figures")
+    assert code == 0 and "dP/dt = alpha * S - epsilon * P - gamma * P - mu * P" in out and "Battista" in out
+    assert ["zeta", "0.5"] in [line.split()[:2] for line in out.splitlines()]
+    assert (tmp_path / "figures/diagram.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", ["spahr", "four-opioids", "vicodin-siad"])
+def test_the_diagram_has_every_compartment_and_rate(name):
+    model = osim.load(name)
+    text = " ".join(label.get_text() for label in osim.plot_diagram(model).axes[0].texts).replace("\n", " ")
+    assert all(word in text for word in (*model.compartments, *(move.rate for move in model.transitions.values())))
+
+
+@pytest.mark.parametrize("engine", ["ode", "ssa", "tau", "agents"])
+def test_run_writes_what_python_gives(cli, tmp_path, engine):
+    code, out, _ = cli(f"run spar --engine {engine} --population 1e4 --until 2 --replicates 3 --seed 7 --set zeta=0.5 --count A=9 --out out")
+    expected = osim.simulate(osim.load("spar").with_parameters(zeta=0.5).with_counts(A=9), engine, until=2, replicates=3, seed=7)
+    assert code == 0 and expected.describe() in out and "overdose" in out
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out/paths.csv"), expected.to_frame(flows=True))
+    files = {path.name for path in (tmp_path / "out").iterdir()}
+    assert {"paths.png", "summary.csv"} < files and ("prescriptions.csv" in files) == (engine == "agents")
+
+
+def test_export_then_run(cli):
+    assert cli("export spar --out spar.xml")[0] == 0
+    assert "72.118" in cli("run spar.xml")[1] and "S -> P" in cli("show spar.xml --out diagram.svg")[1]
+
+
+@pytest.mark.parametrize(
+    ("extra", "options", "code", "verdict"),
+    [
+        ("", "--engines ssa,tau", 0, "agree"),
+        ('odd = { from = "S", to = "P", rate = 0, agent_rate = 1 }', "--engines agents --workers 1", 1, "differ"),
+        ("", "--engines ssa --replicates 3", 3, "inconclusive"),
+        ("", "--budget 1e-9", 3, "inconclusive"),
+    ],
+)
+def test_compare_exit_codes_and_report(cli, tmp_path, extra, options, code, verdict):
+    result = cli(f"compare town.toml --seed 1 --until 2 {options}", SWITCH + extra)
+    assert result[0] == code and f"Verdict: {verdict}" in result[1]
+    folder = tmp_path / "results/compare-town"
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert f"Verdict: {verdict}" in page and page.count('src="data:image/png') == page.count("src=") == 3
+    assert {path.name for path in folder.glob("*.png")} == {"paths.png", "convergence.png", "distributions.png"}
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("popluation = 5", ["popluation", "Did you mean 'population'"]),
+        ('[transitions]\ntreat = { rat = "1" }', ["transitions.treat.rat", "Did you mean 'rate'"]),
+        ('[transitions]\ntreat = { rate = "zetta" }', ["transitions.treat.rate", "Did you mean 'zeta'"]),
+        ("[parameters]\nzetta = 1", ["parameters.zetta", "Did you mean 'zeta'"]),
+        ('[transitions]\ntreat = { to = "Q" }', ["transitions.treat.to", "unknown compartment 'Q'"]),
+        ("[transitions]\ntreat = { rate = -1 }", ["transitions.treat", "is -1"]),
+        ("[parameters]\nzeta = -0.5", ["transitions.treat", "is -0.5"]),
+        ("[compartments]\nP = 0.7\nA = 0.6", ["compartments", "add up to 1.3"]),
+        ("[compartments]\nP = 1.5", ["compartments.P", "between 0 and 1"]),
+        ("[parameters]\nzeta = \"__import__('os').mkdir('ran')\"", ["parameters.zeta", "not allowed"]),
+        (f'[parameters]\nzeta = "{"1 + " * 1000}1"', ["parameters.zeta", "size limit"]),
+        ('[parameters]\nzeta = "delta"\ndelta = "zeta"', ["parameters.", "circle"]),
+        ("[parameters]\nzeta = 0,5", ["line 3", "decimals with a point"]),
+        ('[agents]\nstay.P = { distribution = "fixd" }', ["agents.stay.P.distribution", "Did you mean 'fixed'"]),
+        ("[agents]\nstays.P = 1", ["agents.stays", "Did you mean 'stay'"]),
+    ],
+    ids=range(15),
+)
+def test_a_bad_model_file_gets_one_short_line(cli, tmp_path, text, words):
+    code, out, err = cli("run town.toml --engine ssa", f'extends = "spar"\n{text}')
+    assert (code, out) == (2, "") and err.count("\n") == 1 and len(err) < 300
+    assert all(word in err for word in ["error: town.toml: ", *words]), err
+    assert not (tmp_path / "ran").exists()
+
+
+def test_circular_extends(cli, tmp_path):
+    (tmp_path / "other.toml").write_text('extends = "town.toml"')
+    code, _, err = cli("show town.toml", 'extends = "other.toml"')
+    assert code == 2 and "other.toml: extends: is circular: town.toml -> other.toml -> town.toml" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("run sparr", "Did you mean 'spar'"),
+        ("run spar --set zetta=1", "Did you mean 'zeta'"),
+        ("run spar --set zeta", "name=value"),
+        ("run spar --set zeta=-1", "'treat' is -1"),
+        ("run spar --population many", "not a whole number"),
+        ("run spar --engine agents --population 1e11", "tau engine"),
+        ("run spar --out town.toml", "a file has that name"),
+        ("compare spar --tolerance 5", "0.01 for 1%"),
+    ],
+)
+def test_bad_options(cli, line, words):
+    code, out, err = cli(line, SWITCH)
+    assert (code, out) == (2, "") and words in err and "Traceback" not in err
+
+
+def test_a_users_text_stays_text(cli, tmp_path):
+    class Tags(html.parser.HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            tags.add(tag)
+
+    hostile = r"<script>x</script> [/bold] $\\frac{$ \u001b[2J"
+    model = f'name = "../{hostile}"\ntitle = "{hostile}"\ntime_unit = "{hostile}"' + SWITCH.replace("start =", '"=1+1" =')
+    model = model.replace("P = 0.1", f'P = {{ initial = 0.1, prescribed = true, drug = "@SUM(A1)", label = "{hostile}" }}')
+    code, out, _ = cli("show town.toml --out out", model)
+    assert code == 0 and "[/bold]" in out and "\x1b" not in out
+    assert cli("run town.toml --engine agents --population 20 --seed 1 --out out")[0] == 0
+    assert set(pd.read_csv(tmp_path / "out/history.csv")["transition"]) == {"'=1+1", "finish"}
+    assert set(pd.read_csv(tmp_path / "out/prescriptions.csv")["drug"]) == {"'@SUM(A1)"}
+    assert cli("compare town.toml --engines ssa --until 1 --seed 1")[0] == 0
+    (page,), tags = (tmp_path / "results").glob("*/report.html"), set()
+    Tags().feed(page.read_text(encoding="utf-8"))
+    assert "table" in tags and "script" not in tags

@@ -1,0 +1,82 @@
+"""What the tests share. A correct engine fails a statistical assertion about once in 100,000 seeds."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import opioidsim as osim
+
+ROOT = Path(__file__).parents[1]
+LEVEL = 1e-5
+STOCHASTIC = ["ssa", "numpy", "tau", "agents"]
+PUBLISHED = (
+    "spar spar-1999 spar-illicit spar-nyc spar-nys four-opioids spahr spahr-linear vicodin-cvt vicodin-sic vicodin-siad"
+).split()
+
+
+def simulate(model, engine, **options):
+    """As `osim.simulate`, with "numpy" for that back end, a seed, and agents kept in this process."""
+    options.setdefault("seed", 1)
+    if engine == "agents":
+        options.setdefault("workers", 1)
+    if engine == "numpy":
+        return osim.simulate(model, "ssa", backend="numpy", **options)
+    return osim.simulate(model, engine, **options)
+
+
+def chain(*moves, parameters=None, agents=None, population=None, **compartments):
+    """A model from rows of name, from, to, rate and perhaps agent_rate. Starts that are integers are counts."""
+    keys = ("from", "to", "rate", "agent_rate")
+    return osim.Model(
+        compartments={key: {"count": start} if isinstance(start, int) else start for key, start in compartments.items()},
+        transitions={name: dict(zip(keys, rest, strict=False)) for name, *rest in moves},
+        parameters=parameters or {},
+        agents=agents or {},
+        population=population,
+    )
+
+
+def assert_mean(values, expected, variance=None):
+    """Means along the first axis are within their standard errors, with a correction for how many there are."""
+    values = np.asarray(values, dtype=float)
+    n, level = len(values), LEVEL / 2 / values[0].size
+    if variance is None:
+        bound = stats.t.isf(level, n - 1) * values.std(axis=0, ddof=1) / np.sqrt(n)
+    else:
+        bound = stats.norm.isf(level) * np.sqrt(np.asarray(variance) / n)
+    assert np.all(np.abs(values.mean(axis=0) - expected) <= bound + 1e-9), (values.mean(axis=0), expected, bound)
+
+
+def assert_same_mean(first, second):
+    error = np.sqrt(np.var(first, ddof=1) / len(first) + np.var(second, ddof=1) / len(second))
+    assert abs(np.mean(first) - np.mean(second)) <= stats.t.isf(LEVEL / 2, min(len(first), len(second)) - 1) * error
+
+
+def assert_law(values, law):
+    """Whole numbers follow a SciPy distribution, by a chi-squared test on bins of at least 10 expected."""
+    n = len(values)
+    cuts = np.unique(law.ppf(np.linspace(0, 1, min(n // 25, 60) + 1)[1:-1]))
+    cuts = cuts[(law.cdf(cuts) * n >= 10) & (law.sf(cuts) * n >= 10)]
+    assert len(cuts), "too few runs to test this law"
+    observed = np.bincount(np.searchsorted(cuts, values), minlength=len(cuts) + 1)
+    assert stats.chisquare(observed, n * np.diff(law.cdf(cuts), prepend=0, append=1)).pvalue > LEVEL
+
+
+def assert_continuous_law(values, cdf):
+    assert len(values) > 100
+    assert stats.kstest(values, cdf).pvalue > LEVEL
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"../shared/{name} is not beside this checkout")
+    return path
+
+
+def python(*args, cwd, **options):
+    return subprocess.run([sys.executable, *map(str, args)], cwd=cwd, capture_output=True, text=True, timeout=300, **options)
