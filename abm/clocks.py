@@ -51,9 +51,7 @@ def personal_factors(world: World, slot: int, window: float) -> None:
         inputs[stride * c + stride - 1] = world.rooms[c].high if boxed else world.counts[c]
     for v in range(len(world.variables)):
         kind, value = world.variables[v].kind, world.memory[slot, v]
-        ages = kind == w.SINCE_ENTRY or (
-            kind == w.TIME_IN and world.variables[v].compartment == person.compartment
-        )
+        ages = kind == w.SINCE_ENTRY or (kind == w.TIME_IN and world.variables[v].compartment == person.compartment)
         if ages:
             value += state.now - person.entered
         elif kind == w.NEAR:
@@ -104,14 +102,7 @@ def renew(world: World, slot: int) -> bool:
         world.ceilings[slot, j - room.personal] = own[j]
         if own[j] > 0:
             item = first + w.PERSONAL + j - room.personal
-            push(
-                world.channels,
-                world.heaps,
-                world.places,
-                world.moves[j].channel,
-                exponential(state) / own[j],
-                item,
-            )
+            push(world.channels, world.heaps, world.places, world.moves[j].channel, exponential(state) / own[j], item)
     if room.ageing:
         push(world.channels, world.heaps, world.places, len(world.counts), window, first + w.TIMER)
     return True

@@ -74,9 +74,7 @@ class Community(mesa.Model):
         self.definition = require_people(model if isinstance(model, BaseModel) else load(model))
         self.until = self.definition.until if until is None else positive_number("until", until)
         time_step = None if time_step is None else positive_number("time_step", time_step)
-        self.interval = (
-            time_step or self.until / 100 if interval is None else positive_number("interval", interval)
-        )
+        self.interval = time_step or self.until / 100 if interval is None else positive_number("interval", interval)
         rules = _rules(id(self.definition), self.definition, population, self.until)
         self.population = rules.network.population
         check_memory(self.definition, self.population, float(rules.network.initial.sum()))
@@ -102,9 +100,7 @@ class Community(mesa.Model):
         """Advance by `interval`, then call each person's `step` if their class has one."""
         ticks = self.now / self.interval
         on_grid = abs(ticks - round(ticks)) < 1e-9  # so that rounding does not add up over many steps
-        self.advance(
-            min((round(ticks) + 1) * self.interval if on_grid else self.now + self.interval, self._last)
-        )
+        self.advance(min((round(ticks) + 1) * self.interval if on_grid else self.now + self.interval, self._last))
         if self.person_class.step is not Person.step:
             for person in self.people().shuffle():
                 if person.present:
@@ -150,9 +146,7 @@ class Community(mesa.Model):
         """Remove the agents of those who have gone, and make agents for those who have come."""
         self._make_room()
         with _without_collection():
-            for slot in np.flatnonzero(
-                self._ids != self.arrays.world.people["id"][: len(self._ids)]
-            ).tolist():
+            for slot in np.flatnonzero(self._ids != self.arrays.world.people["id"][: len(self._ids)]).tolist():
                 self._reseat(slot)
 
     def _reseat(self, slot: int) -> None:
@@ -182,9 +176,7 @@ class Community(mesa.Model):
         if compartment is not None:
             index = pick(self.arrays.rules.index, compartment, "compartment")
             inside &= self.arrays.world.people["compartment"][: len(inside)] == index
-        return mesa.agent.AgentSet(
-            [self._seated[slot] for slot in np.flatnonzero(inside)], random=self.random
-        )
+        return mesa.agent.AgentSet([self._seated[slot] for slot in np.flatnonzero(inside)], random=self.random)
 
     @property
     def histories(self) -> Histories:
@@ -203,16 +195,14 @@ class Community(mesa.Model):
             before = self.now
             self.step()
             if self.now == before:
-                raise SettingsError(
-                    f"{type(self).__name__}.step did not advance time. Call super().step() in it."
-                )
+                raise SettingsError(f"{type(self).__name__}.step did not advance time. Call super().step() in it.")
         self.advance(max(self._last, self.now))
         return self.arrays.outputs
 
     def release(self) -> None:
         """Let go of every agent at once. Mesa 3.3 would otherwise keep the whole model alive for ever."""
         getattr(mesa.Agent, "_ids", {}).pop(self, None)
-        vars(self).clear()
+        self.__dict__.clear()
 
 
 class Headcount(Community):

@@ -8,9 +8,7 @@ from ..core.agentschema import Stay, Trait
 from ..core.evaluate import Floats
 
 
-def unit_mean(
-    law: Stay | Trait, rng: np.random.Generator, size: int, *, length_biased: bool = False
-) -> Floats:
+def unit_mean(law: Stay | Trait, rng: np.random.Generator, size: int, *, length_biased: bool = False) -> Floats:
     """Positive values with mean 1, or with `length_biased` the same law weighted by the value."""
     shape, sigma, bias = law.shape or 1.0, law.sigma or 0.0, float(length_biased)
     match law.distribution:

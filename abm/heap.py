@@ -1,8 +1,37 @@
 """A four-way min-heap of alarms in which any item can be found and removed."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from ..core.jitmath import kernel
+from .world import ALARM
+
+
+def make_heaps(count: int, size: int) -> np.ndarray:
+    """Rows in which every four siblings share a cache line. Pages that are never touched cost no memory."""
+    size += -size % 4
+    spare = np.empty(count * size + 4, ALARM)
+    skip = -(spare.ctypes.data // ALARM.itemsize + 1) % 4
+    return spare[skip : skip + count * size].reshape(count, size)
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for an element to be brought into the cache. An index past the end does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        element = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        function = builder.module.declare_intrinsic(
+            "llvm.prefetch", [address], ir.FunctionType(ir.VoidType(), [address, word, word, word])
+        )
+        builder.call(function, [builder.bitcast(element, address), word(0), word(3), word(1)])
+
+    return types.void(array, types.int64), emit
 
 
 @kernel
@@ -17,6 +46,8 @@ def settle(heap: np.ndarray, places: np.ndarray, size: int, hole: int, threshold
         hole = parent
     while 4 * hole + 1 < size:
         child = 4 * hole + 1
+        for sibling in range(4):  # in a large heap, waiting for memory is most of the cost
+            _prefetch(heap, 4 * (child + sibling) + 1)
         least = heap[child].threshold
         for other in range(child + 1, min(child + 4, size)):
             lower = heap[other].threshold < least
@@ -32,9 +63,7 @@ def settle(heap: np.ndarray, places: np.ndarray, size: int, hole: int, threshold
 
 
 @kernel
-def push(
-    channels: np.ndarray, heaps: np.ndarray, places: np.ndarray, index: int, ahead: float, item: int
-) -> None:
+def push(channels: np.ndarray, heaps: np.ndarray, places: np.ndarray, index: int, ahead: float, item: int) -> None:
     """Set an alarm for when a channel's clock has gone `ahead` further."""
     channel = channels[index]
     if channel.size == 0:

@@ -19,9 +19,7 @@ def _wind(world: World, time: float, elapsed: float) -> None:
 
 
 @kernel
-def advance(
-    world: World, orders: np.ndarray, stop: float, times: np.ndarray, outputs: np.ndarray, singly: bool
-) -> int:
+def advance(world: World, orders: np.ndarray, stop: float, times: np.ndarray, outputs: np.ndarray, singly: bool) -> int:
     """Carry out `orders`, rows of slot and move, at time `stop`; or with none, go on until `stop`.
 
     Counts and flows go into `outputs` as their `times` pass. Stopping leaves the clocks at the last alarm,
@@ -32,10 +30,7 @@ def advance(
         if not state.stepped:
             if outdated:
                 refit(world)
-            call(
-                state.shared_ceilings,
-                (world.counts, world.table[state.cell], state.now, world.work[w.CEILINGS]),
-            )
+            call(state.shared_ceilings, (world.counts, world.table[state.cell], state.now, world.work[w.CEILINGS]))
             work += 1 + state.stale
             while state.stale:
                 state.stale -= 1

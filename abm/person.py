@@ -70,9 +70,7 @@ class Person(CellAgent):
     @property
     def neighbours(self) -> list[Person]:
         """The person's contacts on the network."""
-        return (
-            [] if self.cell is None else [other for cell in self.cell.neighborhood for other in cell.agents]
-        )
+        return [] if self.cell is None else [other for cell in self.cell.neighborhood for other in cell.agents]
 
     @property
     def history(self) -> pd.DataFrame:
@@ -96,9 +94,7 @@ class Person(CellAgent):
         """Make a transition now, whatever its rate."""
         source = pick(self.model.definition.transitions, transition, "transition").source
         if source is None or source != self.compartment:
-            raise SettingsError(
-                f"{self!r} cannot make {transition!r}, which starts from {source or 'outside'}."
-            )
+            raise SettingsError(f"{self!r} cannot make {transition!r}, which starts from {source or 'outside'}.")
         self.model.carry_out(self._slot, transition)
 
     def set_trait(self, trait: str, value: float) -> None:
@@ -107,7 +103,8 @@ class Person(CellAgent):
         column = pick({key: i for i, key in enumerate(traits)}, trait, "trait")
         if not self.present or not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise SettingsError(
-                f"Cannot set {trait} of {self!r} to {shorten(value)}. It needs a person who is present, and a finite number."
+                f"Cannot set {trait} of {self!r} to {shorten(value)}. It needs a person who is present, "
+                "and a finite number."
             )
         self.model.arrays.world.memory[self._slot, column] = value
         self.model.carry_out(self._slot, None)

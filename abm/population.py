@@ -10,6 +10,7 @@ from ..core.history import Log
 from ..core.jitmath import entry_point
 from . import world as w
 from .draws import remaining_stay, trait_values, unit_mean
+from .heap import make_heaps
 from .loop import advance, choose_moves
 from .rules import Rules
 
@@ -21,12 +22,7 @@ class Population:
     """`now` is the time reached. `outputs` holds the counts, then the flows, at each of `times`."""
 
     def __init__(
-        self,
-        rules: Rules,
-        rng: np.random.Generator,
-        network: tuple[Ints, Ints],
-        history: bool,
-        time_step: float | None,
+        self, rules: Rules, rng: np.random.Generator, network: tuple[Ints, Ints], history: bool, time_step: float | None
     ) -> None:
         self.rules, self.rng, self.history, self.time_step = rules, rng, history, time_step
         self.traits = list(rules.model.agents.traits.values())
@@ -99,14 +95,12 @@ class Population:
             grown[: len(array)] = array
             return grown
 
-        heaps = np.empty((len(world.heaps), slots), w.ALARM)  # untouched pages cost no memory
+        heaps = make_heaps(len(world.heaps), slots)
         for index, size in enumerate(world.channels["size"]):
             heaps[index, :size] = world.heaps[index, :size]
         places = longer(world.places, slots * self.rules.lanes)
         places["channel"][len(world.places) :] = -1
-        by_slot = {
-            key: longer(getattr(world, key), slots) for key in ("people", "memory", "ceilings", "vacant")
-        }
+        by_slot = {key: longer(getattr(world, key), slots) for key in ("people", "memory", "ceilings", "vacant")}
         stale = longer(world.stale, 2 * slots + 2)  # a move may mark each neighbour twice
         self.world = world._replace(heaps=heaps, places=places, stale=stale, **by_slot)
 
@@ -120,10 +114,7 @@ class Population:
         self._grow(size + 2)
         world = self.world
         people, memory = world.people[: size + 1], world.memory[:size]
-        people["id"], people["compartment"] = (
-            np.append(np.arange(size), w.NOWHERE),
-            np.append(seats, rules.outside),
-        )
+        people["id"], people["compartment"] = (np.append(np.arange(size), w.NOWHERE), np.append(seats, rules.outside))
         people["threshold"] = rng.standard_exponential(size + 1)
         for key, stay in rules.model.agents.stay.items():
             inside = people["compartment"] == rules.index[key]
@@ -134,9 +125,7 @@ class Population:
             elif kind == w.ENTRIES:
                 memory[:, v] = seats == compartment
             elif kind == w.NEAR:
-                memory[:, v] = np.diff(
-                    np.cumsum(np.append(0, seats[world.neighbours] == compartment))[world.starts]
-                )
+                memory[:, v] = np.diff(np.cumsum(np.append(0, seats[world.neighbours] == compartment))[world.starts])
         boxed = world.rooms["high"] < np.inf
         world.rooms["low"][boxed] = world.rooms["high"][boxed] = world.counts[boxed]
         world.stale[: size + 1] = np.arange(size + 1)
@@ -206,21 +195,14 @@ class Population:
         arrivals = np.arange(outside["first"], outside["last"])
         while True:
             start, end = self.steps * step, (self.steps + 1) * step
-            upto = min(
-                np.searchsorted(self.times, end - 1e-9 * step), np.searchsorted(self.times, stop, "right")
-            )
-            self.outputs[:, state["output"] : upto] = np.append(self.world.counts[:-1], self.world.flows)[
-                :, None
-            ]
+            upto = min(np.searchsorted(self.times, end - 1e-9 * step), np.searchsorted(self.times, stop, "right"))
+            self.outputs[:, state["output"] : upto] = np.append(self.world.counts[:-1], self.world.flows)[:, None]
             state["output"] = max(upto, state["output"])
             if end - 1e-9 * step > stop:
                 return
             while start + 1e-9 * step >= self.world.edges[-1]:
                 self._extend_schedule()
-            state["now"], state["cell"] = (
-                start,
-                np.searchsorted(self.world.edges, start + 1e-9 * step, "right") - 1,
-            )
+            state["now"], state["cell"] = (start, np.searchsorted(self.world.edges, start + 1e-9 * step, "right") - 1)
             orders = np.empty((state["slots"], 2), np.int64)
             found = entry_point(choose_moves, (self.world, step, orders))(self.world, step, orders)
             if found < 0:

@@ -47,9 +47,7 @@ class Rules:
         self.outside = len(self.compartments)
 
         split = {key: self._split(self._hazard(key)) for key in self.transitions}
-        ends = {
-            key: self.index.get(move.source or "", self.outside) for key, move in model.transitions.items()
-        }
+        ends = {key: self.index.get(move.source or "", self.outside) for key, move in model.transitions.items()}
         self.order = sorted(self.transitions, key=lambda key: (ends[key], split[key][1] != ONE))
         shared, own = ([split[key][part] for key in self.order] for part in (0, 1))
 
@@ -98,10 +96,7 @@ class Rules:
         self.channels = self.outside + 2  # the compartments, the outside and the timer
         for j, key in enumerate(self.order):
             move, personal = model.transitions[key], own[j] != ONE
-            source, target = (
-                self.index.get(move.source or "", self.outside),
-                self.index.get(move.target or "", -1),
-            )
+            source, target = (self.index.get(move.source or "", self.outside), self.index.get(move.target or "", -1))
             channel = self.channels if personal else source
             self.moves[j] = (self.transitions.index(key), source, target, move.replace, channel)
             self.channels += personal
@@ -120,9 +115,7 @@ class Rules:
             self.rooms[c] = (first, common, last, stay, near, ageing, local, 0, 0 if c in boxed else np.inf)
             if key in stays:
                 self._check_stay(key, self.shared[first:common])
-        self.lanes = (
-            w.PERSONAL + int((self.rooms["last"] - self.rooms["personal"]).max()) if self.personal else 1
-        )
+        self.lanes = w.PERSONAL + int((self.rooms["last"] - self.rooms["personal"]).max()) if self.personal else 1
 
     def _check_stay(self, key: str, hazards: tuple[Expr, ...]) -> None:
         where = self.model.origins.where(["agents", "stay", key])

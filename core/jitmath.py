@@ -12,8 +12,10 @@ from .evaluate import select
 from .jit import load_kernel, loaded_kernel
 
 # Kernels allocate nothing, so they do without reference counting, which would cost more than their work.
-kernel = njit(error_model="numpy", _nrt=False)
-inline = njit(error_model="numpy", _nrt=False, forceinline=True)
+# Only `entry_point` is called from Python, so they need no wrappers either, which are slow to compile.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+kernel = njit(**_OPTIONS)
+inline = njit(**_OPTIONS, forceinline=True)
 
 FLOATS = types.CPointer(types.float64)
 RATES = types.int64(FLOATS, FLOATS, types.float64, FLOATS)
@@ -25,7 +27,7 @@ def exported(signature: Any) -> Any:
 
 
 _ENTRY = """\
-@njit(SIGNATURE, cache=True, nogil=True, error_model="numpy")
+@njit(SIGNATURE, cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 def entry({arguments}):
     return function({arguments})  # {name}
 """

@@ -5,6 +5,9 @@ from ..core.threads import Progress, run_batches, split
 from .lanecode import LANES
 from .process import Process
 from .reference import sample as reference
+from .solocode import MOST_REACTIONS
+
+_FEW = 3  # so few replicates to a worker that lanes would mostly run empty
 
 __all__ = ["exact", "leaping", "reference"]
 
@@ -18,13 +21,14 @@ def exact(process: Process, seed: int, replicates: int, workers: int, progress: 
     if process.network.events or not process.propensities:
         run_batches(SerialSampler(process, words, paths), split(replicates, workers), workers, progress)
     else:
-        run_batches(LaneSampler(process, words, paths), split(replicates, workers, LANES), workers, progress)
+        alone = replicates <= _FEW * workers and len(process.order) <= MOST_REACTIONS
+        run_batches(
+            LaneSampler(process, words, paths, alone=alone), split(replicates, workers, LANES), workers, progress
+        )
     return paths
 
 
-def leaping(
-    process: Process, seed: int, replicates: int, workers: int, progress: Progress, accuracy: float
-) -> Paths:
+def leaping(process: Process, seed: int, replicates: int, workers: int, progress: Progress, accuracy: float) -> Paths:
     """Tau-leap paths."""
     from .serial import SerialSampler
 

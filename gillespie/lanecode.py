@@ -1,8 +1,8 @@
 """Write the exact sampler's inner loop for one model's structure.
 
 A block of replicates runs in lockstep, one to a lane. The loops over lanes have no branch and all of their
-offsets are constants, which is what lets LLVM turn them into vector instructions. There are three short
-loops rather than one long one, so that the processor can overlap their iterations.
+offsets are constants, which is what lets LLVM turn them into vector instructions. The generator has a loop
+of its own, since the processor overlaps the iterations of two short loops better than those of a long one.
 
 All that a reaction does is packed into a few 64-bit *effect* words, picked by one comparison per reaction:
 four bits that tally each reaction, and two bits for each count that changes by one fixed amount.
@@ -22,7 +22,7 @@ FINISHED, UNFINISHED, FAILED = range(3)
 
 # `lanes` has a row of floats for the time, the time of a failure, whether the pending draws are spent, those
 # draws, and each count. `bits` has rows of integers for the generator, the tallies and the packed tallies.
-CLOCK, FAULT, SPENT, UNIFORM, WAIT, CHOICE, COUNTS = range(7)
+CLOCK, FAULT, SPENT, WAIT, CHOICE, COUNTS = range(6)
 TALLIES = 4
 _TALLIES_IN_WORD = 16
 
@@ -39,10 +39,8 @@ def advance(lanes, bits, row, stop, width, batches):
                 s2 = step(s)
                 s3 = step(s2)
                 {steps}
-                {uniform} = select(spent, 1.0 - uniform(s), {uniform})
+                {wait} = select(spent, 1.0 - uniform(s), {wait})
                 {choice} = select(spent, uniform(s2), {choice})
-            for i in range(width):
-                {wait} = -log({uniform})
             moved = 0
             for i in range(width):
                 now = lanes[i]
@@ -52,7 +50,7 @@ def advance(lanes, bits, row, stop, width, batches):
                 {ceilings}
 
                 # The next candidate. A lane that would pass the stop keeps its clock and its draws.
-                t = now + {wait} / ceiling
+                t = now - log({wait}) / ceiling
                 due = t < stop
                 t = select(due, t, now)
                 level = {choice} * ceiling
@@ -88,22 +86,8 @@ def lane_source(process: Process) -> str:
     return _source(process.kinetics.formulas, process.propensities, process.safe, effects)
 
 
-def _lane(row: int) -> str:
-    return f"lanes[i + {row * LANES}]"
-
-
-def _bits(row: int) -> str:
-    return f"bits[i + {row * LANES}]"
-
-
-@functools.lru_cache(maxsize=64)
-def _source(
-    formulas: Formulas,
-    exprs: tuple[Expr, ...],
-    safe: tuple[bool, ...],
-    changes: tuple[tuple[float, ...], ...],
-) -> str:
-    writer = Writer(formulas)
+def running_sums(writer: Writer, exprs: Sequence[Expr], safe: Sequence[bool]) -> tuple[list[str], list[str], list[str]]:
+    """Lines that set `ceiling` and `sound`, lines that follow once `t` and `due` are known, and the sums."""
 
     def running(terms: list[str]) -> list[str]:
         return list(itertools.accumulate(terms, lambda a, b: writer.let(f"{a} + {b}")))
@@ -122,9 +106,25 @@ def _source(
         actual += writer.take()
         if not all(safe):
             actual.append(f"sound &= (not due) | ({all_sound(terms, sums[-1])})")
+    return ceilings, actual, sums
+
+
+def _lane(row: int) -> str:
+    return f"lanes[i + {row * LANES}]"
+
+
+def _bits(row: int) -> str:
+    return f"bits[i + {row * LANES}]"
+
+
+@functools.lru_cache(maxsize=64)
+def _source(
+    formulas: Formulas, exprs: tuple[Expr, ...], safe: tuple[bool, ...], changes: tuple[tuple[float, ...], ...]
+) -> str:
+    writer = Writer(formulas)
+    ceilings, actual, sums = running_sums(writer, exprs, safe)
     if not all(safe):
         actual += [f"{_lane(FAULT)} = select(sound, -1.0, t)", "due &= sound"]
-
     return _TEMPLATE.format(
         numbers=indent(unpack("c", "row", range(formulas.width)), 1),
         words=", ".join(map(_bits, range(4))),
@@ -134,7 +134,6 @@ def _source(
         actual=indent(actual, 4),
         effects=indent(_effects(writer, sums, changes), 4),
         spent=_lane(SPENT),
-        uniform=_lane(UNIFORM),
         wait=_lane(WAIT),
         choice=_lane(CHOICE),
         reactions=len(exprs),
@@ -167,21 +166,14 @@ def _effects(writer: Writer, sums: list[str], changes: Sequence[Sequence[float]]
             # At the top of a float, the bits 01 read as 2.0 and 11 as -2.0.
             word, place = divmod(free, 64)
             words += [[0] * reactions] * (word == len(words))
-            words[word] = [
-                w | (bool(a) + 2 * (a < 0)) << place for w, a in zip(words[word], amounts, strict=True)
-            ]
+            words[word] = [w | (bool(a) + 2 * (a < 0)) << place for w, a in zip(words[word], amounts, strict=True)]
             free, fields[index] = free + 2, (word, 62 - place, sizes.pop() / 2)
         elif sizes:
-            writer.add(
-                f"{_lane(COUNTS + index)} += {chosen([repr(amount + 0.0) for amount in amounts], '0.0')}"
-            )
+            writer.add(f"{_lane(COUNTS + index)} += {chosen([repr(amount + 0.0) for amount in amounts], '0.0')}")
     picked = [chosen([f"U({value:#x})" for value in word], "U(0x0)") for word in words]
     for word in range(tallied):
         writer.add(f"{_bits(TALLIES + reactions + word)} += {picked[word]}")
     for index, (word, shift, scale) in fields.items():
-        field, count = (
-            f"as_float(({picked[word]} << U({shift})) & U(0xC000000000000000))",
-            _lane(COUNTS + index),
-        )
+        field, count = (f"as_float(({picked[word]} << U({shift})) & U(0xC000000000000000))", _lane(COUNTS + index))
         writer.add(f"{count} = fma({field}, {scale!r}, {count})")
     return writer.take()

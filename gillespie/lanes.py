@@ -13,6 +13,7 @@ from ..core.threads import CANCEL, DONE
 from .lanecode import CLOCK, COUNTS, FAILED, FAULT, FINISHED, LANES, SPENT, TALLIES, bit_rows, lane_source
 from .process import RESTART, Process
 from .random import as_float, fma, log, step, uniform
+from .solocode import solo_source
 
 ADVANCE = types.int64(FLOATS, types.CPointer(types.uint64), FLOATS, types.float64, types.int64, types.int64)
 _BATCHES = 128  # between two looks at the cancel flag
@@ -41,13 +42,14 @@ def run_blocks(
     bits: Any,
     results: tuple[Floats, Floats],
     control: Floats,
+    block: int,
 ) -> bool:
     """Fill in the results of a batch of replicates. False means a bad rate, found in `lanes[FAULT]`."""
     times, cells, outputs = stops
     counts, flows = results
-    for first in range(batch[0], batch[1], LANES):
-        used = min(LANES, batch[1] - first)
-        width = used if used < _VECTOR // 2 else (used + _VECTOR - 1) // _VECTOR * _VECTOR
+    for first in range(batch[0], batch[1], block):
+        used = min(block, batch[1] - first)
+        width = 1 if used == 1 else (used + _VECTOR - 1) // _VECTOR * _VECTOR
         for row in range(len(lanes)):
             for i in range(width):
                 lanes[row, i] = initial[row - COUNTS] if row >= COUNTS else row == SPENT
@@ -61,9 +63,7 @@ def run_blocks(
                     return status != FAILED
                 if status == FINISHED:
                     break
-                control[DONE] = (first - batch[0] + used * lanes[CLOCK, 0] / times[-1]) / (
-                    batch[1] - batch[0]
-                )
+                control[DONE] = (first - batch[0] + used * lanes[CLOCK, 0] / times[-1]) / (batch[1] - batch[0])
             if outputs[s] == RESTART:
                 for i in range(width):
                     lanes[CLOCK, i], lanes[SPENT, i] = times[s], 1.0
@@ -88,9 +88,9 @@ def _aligned(rows: int, dtype: Any) -> np.ndarray:
 class LaneSampler:
     """Compiles for a process, then samples batches of it, from any thread."""
 
-    def __init__(self, process: Process, words: np.ndarray, paths: Paths) -> None:
-        self.process, self.words, self.paths = process, words, paths
-        self.advance = load_kernel(lane_source(process), **_NAMES).advance
+    def __init__(self, process: Process, words: np.ndarray, paths: Paths, *, alone: bool) -> None:
+        self.process, self.words, self.paths, self.alone = process, words, paths, alone
+        self.advance = load_kernel((solo_source if alone else lane_source)(process), **_NAMES).advance
         self.run = entry_point(run_blocks, self._arguments(range(0), np.zeros(2)))
 
     def _arguments(self, batch: range, control: Floats) -> tuple[Any, ...]:
@@ -107,6 +107,7 @@ class LaneSampler:
             _aligned(bit_rows(len(process.order)), np.uint64),
             (self.paths.counts, self.paths.flows),
             control,
+            1 if self.alone else LANES,
         )
 
     def __call__(self, batch: range, control: Floats) -> None:

@@ -41,9 +41,7 @@ SAVED, DRIFT, NOISE = range(3)
 
 def make_scratch(model: Mechanism, accuracy: float) -> Scratch:
     species = len(model.roles)
-    return Scratch(
-        accuracy, np.zeros((5, len(model.starts) - 1)), np.zeros((3, species)), np.zeros((species, species))
-    )
+    return Scratch(accuracy, np.zeros((5, len(model.starts) - 1)), np.zeros((3, species)), np.zeros((species, species)))
 
 
 @kernel
@@ -189,9 +187,9 @@ def _leap(model: Mechanism, run: Replicate, work: Scratch, row: Floats, span: fl
             if second and checked_total(late) == np.inf:
                 run.clock[0] = t + half
                 return m.BAD_RATE
-        elif not _average(model, run, row, t + half, half, late if second else early):
-            return m.BAD_RATE
-        elif not second and not _average(model, run, row, t, half, late):
+        elif not _average(model, run, row, t + half, half, late if second else early) or (
+            not second and not _average(model, run, row, t, half, late)
+        ):
             return m.BAD_RATE
         for j in range(len(firings)):
             rate = 2 * late[j] - early[j] if second else late[j] if model.thinned else early[j]

@@ -78,9 +78,7 @@ def make_mechanism(process: Process) -> Mechanism:
         targets=np.ascontiguousarray(targets),
         amounts=process.stoichiometry[targets, reactions],
         events=np.array(events, dtype=np.int64).reshape(-1, 5),
-        assigned=np.array(
-            [index for event in network.events for index, _ in event.assignments], dtype=np.int64
-        ),
+        assigned=np.array([index for event in network.events for index, _ in event.assignments], dtype=np.int64),
         roles=roles,
     )
 

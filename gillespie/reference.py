@@ -20,7 +20,7 @@ def next_uniform(streams: Streams) -> tuple[Floats, Streams]:
     """One xoshiro256++ draw in [0, 1) from each column, and the states that follow."""
 
     def rotate(word: Streams, bits: int) -> Streams:
-        return (word << bits) | (word >> (64 - bits))
+        return (word << np.uint64(bits)) | (word >> np.uint64(64 - bits))
 
     a, b, c, d = streams
     bits = rotate(a + d, 23) + a
@@ -92,10 +92,6 @@ class _Ensemble:
     def run_events(self, who: np.ndarray, cell: int) -> None:
         network = self.process.network
         if network.events:
-            true = (
-                self.kinetics.values(self.kinetics.triggers, cell, self.clock[who], self.counts[:, who]) != 0
-            )
-            for i in who[(true.T != self.was[who]).any(axis=1)]:
-                settle(
-                    self.kinetics, cell, self.clock[i], self.counts[:, i], self.was[i], whole=network.whole
-                )
+            true = self.kinetics.values(self.kinetics.triggers, cell, self.clock[who], self.counts[:, who]) != 0
+            for i in who[(self.was[who] != true.T).any(axis=1)]:
+                settle(self.kinetics, cell, self.clock[i], self.counts[:, i], self.was[i], whole=network.whole)

@@ -60,9 +60,7 @@ def _driver(steps: Any) -> Any:
                 status = m.PAUSED
                 while status == m.PAUSED and not control[CANCEL]:
                     status = steps(model, run, table[cells[s]], times[s], option)
-                    control[DONE] = (r - batch[0] + run.clock[0] / max(times[-1], 1e-300)) / (
-                        batch[1] - batch[0]
-                    )
+                    control[DONE] = (r - batch[0] + run.clock[0] / max(times[-1], 1e-300)) / (batch[1] - batch[0])
                 if status != m.REACHED:
                     return 0 if status == m.PAUSED else status
                 if outputs[s] == RESTART:
@@ -89,14 +87,10 @@ _EXACT, _LEAPING = _driver(exact_steps), _driver(leap_steps)
 class SerialSampler:
     """Compiles for a process, then samples batches of it, from any thread. No `accuracy` means exact."""
 
-    def __init__(
-        self, process: Process, words: np.ndarray, paths: Paths, accuracy: float | None = None
-    ) -> None:
+    def __init__(self, process: Process, words: np.ndarray, paths: Paths, accuracy: float | None = None) -> None:
         self.process, self.words, self.paths, self.accuracy = process, words, paths, accuracy
         self.mechanism = m.make_mechanism(process)
-        self.run = entry_point(
-            _EXACT if accuracy is None else _LEAPING, self._arguments(range(0), np.zeros(2))
-        )
+        self.run = entry_point(_EXACT if accuracy is None else _LEAPING, self._arguments(range(0), np.zeros(2)))
 
     def _arguments(self, batch: range, control: Floats) -> tuple[Any, ...]:
         process, model = self.process, self.mechanism
