@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from opioidsim.abm.community import Community as Community
     from opioidsim.abm.person import Person as Person
     from opioidsim.app.comparison_plots import plot_comparison as plot_comparison
+    from opioidsim.app.diagram import plot_diagram as plot_diagram
     from opioidsim.app.people_plots import plot_time_to as plot_time_to
     from opioidsim.app.people_plots import plot_timeline as plot_timeline
-    from opioidsim.app.diagram import plot_diagram as plot_diagram
     from opioidsim.app.plots import plot_run as plot_run
     from opioidsim.app.report import write_report as write_report
     from opioidsim.core.catalogue import load as load
@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from opioidsim.core.errors import SettingsError as SettingsError
     from opioidsim.core.model import Model as Model
     from opioidsim.core.reactions import ReactionModel as ReactionModel
-    from opioidsim.core.sbml.write import to_sbml as to_sbml
     from opioidsim.core.results import Run as Run
+    from opioidsim.core.sbml.write import to_sbml as to_sbml
     from opioidsim.core.schema import Compartment as Compartment
     from opioidsim.core.schema import Parameter as Parameter
     from opioidsim.core.schema import Transition as Transition
@@ -48,14 +48,7 @@ _MODULES = {
     "app.plots": ["plot_run"],
     "app.report": ["write_report"],
     "core.catalogue": ["load", "models"],
-    "core.errors": [
-        "LimitError",
-        "ModelError",
-        "OpioidsimError",
-        "OpioidsimWarning",
-        "RateError",
-        "SettingsError",
-    ],
+    "core.errors": ["LimitError", "ModelError", "OpioidsimError", "OpioidsimWarning", "RateError", "SettingsError"],
     "core.model": ["Model"],
     "core.reactions": ["ReactionModel"],
     "core.sbml.write": ["to_sbml"],

@@ -52,19 +52,11 @@ def _count(*names: str, help: str) -> Any:
 Name = Annotated[str, Argument(metavar="MODEL", help="A catalogue name, a .toml model file or an SBML file.")]
 Sets = Annotated[
     list[str] | None,
-    Option(
-        "--set",
-        metavar="NAME=VALUE",
-        help="Change a parameter, or a compartment's starting share. Repeatable.",
-    ),
+    Option("--set", metavar="NAME=VALUE", help="Change a parameter, or a compartment's starting share. Repeatable."),
 ]
-Counts = Annotated[
-    list[str] | None, Option("--count", metavar="NAME=N", help="Start a compartment with N people.")
-]
+Counts = Annotated[list[str] | None, Option("--count", metavar="NAME=N", help="Start a compartment with N people.")]
 Until = Annotated[float | None, Option(metavar="TIME", help="The horizon, in the model's time unit.")]
-Seed = Annotated[
-    int | None, Option(metavar="N", help="Repeats a result. Without it, one is drawn and printed.")
-]
+Seed = Annotated[int | None, Option(metavar="N", help="Repeats a result. Without it, one is drawn and printed.")]
 Workers = Annotated[int | None, _count(help="Cores to use; all by default. Results do not depend on it.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 
@@ -79,9 +71,7 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[
-        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
-    ] = False,
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
 ) -> None:
     pass
 
@@ -102,9 +92,7 @@ def show(
     out: Annotated[
         Path | None, Option(metavar="PATH", help="Draw the flow diagram: a folder, or a .png, .svg or .pdf.")
     ] = None,
-    kernel: Annotated[
-        bool, Option("--kernel", help="Print only the source of the compiled exact loop.")
-    ] = False,
+    kernel: Annotated[bool, Option("--kernel", help="Print only the source of the compiled exact loop.")] = False,
 ) -> None:
     """Print a model's transitions and equations."""
     from . import commands
@@ -115,14 +103,10 @@ def show(
 @app.command()
 def run(
     model: Name,
-    engine: Annotated[
-        str, Option(metavar="NAME", help="ode, ssa (exact), tau (tau-leaping) or agents.")
-    ] = "ode",
+    engine: Annotated[str, Option(metavar="NAME", help="ode, ssa (exact), tau (tau-leaping) or agents.")] = "ode",
     changes: Sets = None,
     counts: Counts = None,
-    population: Annotated[
-        int | None, _count(help="The number of people; the model's own by default.")
-    ] = None,
+    population: Annotated[int | None, _count(help="The number of people; the model's own by default.")] = None,
     until: Until = None,
     replicates: Annotated[int | None, _count(help="By default 100, or 10 for agents.")] = None,
     points: Annotated[int | None, _count(help="Output times; 101 by default.")] = None,
@@ -131,8 +115,7 @@ def run(
     out: Annotated[Path | None, Option(metavar="DIR", help="Write CSV and PNG files here.")] = None,
     backend: Annotated[str, Option(metavar="NAME", help="For ssa: numba, or the numpy reference.")] = "numba",
     accuracy: Annotated[
-        float | None,
-        Option(metavar="X", help="For tau: the largest relative change in a leap; 0.05 by default."),
+        float | None, Option(metavar="X", help="For tau: the largest relative change in a leap; 0.05 by default.")
     ] = None,
     no_history: Annotated[bool, Option("--no-history", help="For agents: keep only the counts.")] = False,
     time_step: Annotated[
@@ -179,9 +162,7 @@ def compare(
     budget: Annotated[
         float, Option(metavar="SECONDS", help="The most work to do, in nominal seconds of one core.")
     ] = 120,
-    population: Annotated[
-        int | None, _count(help="The largest N; sized from the tolerance by default.")
-    ] = None,
+    population: Annotated[int | None, _count(help="The largest N; sized from the tolerance by default.")] = None,
     until: Until = None,
     replicates: Annotated[int | None, _count(help="Runs at the largest N; 64 or more by default.")] = None,
     seed: Seed = None,
@@ -215,9 +196,7 @@ def export(
     model: Name,
     changes: Sets = None,
     counts: Counts = None,
-    population: Annotated[
-        int | None, _count(help="The number of people; the model's own by default.")
-    ] = None,
+    population: Annotated[int | None, _count(help="The number of people; the model's own by default.")] = None,
     out: Annotated[
         Path | None, Option(metavar="PATH", help="A folder, or an .xml file; standard output by default.")
     ] = None,
@@ -259,5 +238,5 @@ def main() -> None:
             _leave_now()
         raise
     except Exception:
-        sys.excepthook(*sys.exc_info())  # type: ignore[arg-type]
+        sys.excepthook(*sys.exc_info())
         sys.exit(CRASHED)  # not 1, which means "differ"

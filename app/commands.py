@@ -24,7 +24,8 @@ def _assignments(flag: str, items: Sequence[str]) -> dict[str, float | str]:
         key, _, text = (part.strip() for part in item.partition("="))
         if not key or not text:
             raise SettingsError(
-                f"{flag} takes name=value, as in {flag} {'A=5' if flag == '--count' else 'zeta=0.5'}, not {shorten(item)}."
+                f"{flag} takes name=value, as in {flag} {'A=5' if flag == '--count' else 'zeta=0.5'}, "
+                f"not {shorten(item)}."
             )
         is_number = re.fullmatch(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
         values[key] = float(text) if is_number else text
@@ -115,10 +116,7 @@ def run(model: BaseModel, engine: str, out: Path | None, replicates: float | Non
         if len(summary):
             say()
             say(f"{heading} t = {result.times[-1]:g}")
-            rows = [
-                [key, *map(figure, values)]
-                for key, values in zip(summary.index, summary.to_numpy(), strict=True)
-            ]
+            rows = [[key, *map(figure, values)] for key, values in zip(summary.index, summary.to_numpy(), strict=True)]
             table([summary.index.name, *summary.columns], rows, right=range(1, 7))
     if folder is not None:
         remark(f"Wrote {', '.join(path.name for path in _write_run(result, folder))} to {folder}")
@@ -126,7 +124,7 @@ def run(model: BaseModel, engine: str, out: Path | None, replicates: float | Non
 
 def _write_run(result: Run, folder: Path) -> list[Path]:
     frames = {"paths": result.to_frame(flows=True), "summary": result.summary().reset_index()}
-    figures = {"paths": result.plot}
+    figures: dict[str, Any] = {"paths": result.plot}
     if result.histories is not None:
         frames |= {"history": result.history, "prescriptions": result.prescriptions, "people": result.people}
         figures |= {"timeline": result.plot_timeline} if len(result.history.query("replicate == 0")) else {}

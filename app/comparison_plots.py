@@ -39,23 +39,15 @@ def _paths(comparison: Comparison) -> Figure:
     model, runs = comparison.model, comparison.paths
     last = list(runs.values())[-1]
     keys = last.compartments[:MAX_PANELS]
-    figure, grid = panels(
-        len(keys), f"{model.name} at N = {last.population:,}: means, and bands that hold 95% of runs"
-    )
+    figure, grid = panels(len(keys), f"{model.name} at N = {last.population:,}: means, and bands that hold 95% of runs")
     for axes, key in zip(grid, keys, strict=True):
         for engine, run in runs.items():
             values, colour = run[key] * (last.population / run.population), ENGINE_COLOURS[engine]
             if engine == "ode":
-                axes.plot(
-                    run.times, values[0], color=colour, linestyle="--", linewidth=1.6, zorder=5, label="ode"
-                )
+                axes.plot(run.times, values[0], color=colour, linestyle="--", linewidth=1.6, zorder=5, label="ode")
                 continue
             draw_band(axes, run.times, values, colour)
-            style = {
-                "marker": ENGINE_MARKERS[engine],
-                "markevery": (4 * list(runs).index(engine), 14),
-                "markersize": 4,
-            }
+            style = {"marker": ENGINE_MARKERS[engine], "markevery": (4 * list(runs).index(engine), 14), "markersize": 4}
             axes.plot(run.times, values.mean(axis=0), color=colour, linewidth=1.3, label=engine, **style)
         axes.set(xlabel=time_label(model), ylabel=plain(model.unit.capitalize()))
         axes.set_title(titled(model, key), fontsize=10)
@@ -109,8 +101,7 @@ def _convergence(comparison: Comparison) -> Figure:
             axes.yaxis.set_minor_formatter(NullFormatter())
     gaps = ladder["gap"].abs().clip(lower=1e-7)
     grid[0, 0].set_ylim(
-        min(gaps.min(), *comparison.tolerances.values()) / 3,
-        max(gaps.max(), *comparison.tolerances.values()) * 5,
+        min(gaps.min(), *comparison.tolerances.values()) / 3, max(gaps.max(), *comparison.tolerances.values()) * 5
     )
     grid[0, 0].plot([], [], color="grey", linestyle=":", label="tolerance")
     grid[0, 0].plot([], [], color="black", linestyle="--", linewidth=1, label="slope -1/2")
@@ -127,9 +118,7 @@ def _distributions(comparison: Comparison) -> Figure:
         return _nothing("Distributions are compared between two engines or more, when the budget allows.")
     model, first = comparison.model, next(iter(comparison.samples.values()))
     keys = first.compartments[:MAX_PANELS]
-    figure, grid = panels(
-        len(keys), f"{model.name} at N = {first.population:,} and t = {first.times[-1]:g}, by engine"
-    )
+    figure, grid = panels(len(keys), f"{model.name} at N = {first.population:,} and t = {first.times[-1]:g}, by engine")
     for axes, key in zip(grid, keys, strict=True):
         finals = {engine: run[key][:, -1] for engine, run in comparison.samples.items()}
         low, high = np.quantile(np.concatenate(list(finals.values())), [0.0005, 0.9995], method="nearest")

@@ -20,9 +20,7 @@ _IN_A_ROW = 8  # columns; a longer chain is laid out on a circle
 _INK = "#333333"
 
 
-def _places(
-    keys: list[str], links: list[tuple[str, str]], gap: float
-) -> tuple[dict[str, np.ndarray], dict[str, int]]:
+def _places(keys: list[str], links: list[tuple[str, str]], gap: float) -> tuple[dict[str, np.ndarray], dict[str, int]]:
     """The centre of each box, and its column. On a circle there are no columns."""
     column = dict.fromkeys(keys, 0)
     for source, target in sorted(links, key=lambda link: keys.index(link[0])):
@@ -35,9 +33,7 @@ def _places(
     places = {}
     for key in keys:
         mates = [other for other in keys if column[other] == column[key]]
-        places[key] = np.array(
-            [column[key] * (_WIDTH + gap), _ROW * ((len(mates) - 1) / 2 - mates.index(key))]
-        )
+        places[key] = np.array([column[key] * (_WIDTH + gap), _ROW * ((len(mates) - 1) / 2 - mates.index(key))])
     return places, column
 
 
@@ -51,9 +47,7 @@ def _arrow(axes: Any, points: list[Any], *, dashed: bool = False) -> None:
 
 def _label(axes: Any, place: Any, text: str, **style: Any) -> None:
     box = {"facecolor": "white", "edgecolor": "none", "pad": 1.2}
-    axes.text(
-        *place, text, **{"ha": "center", "va": "center", "fontsize": 8.5, "bbox": box, "zorder": 4} | style
-    )
+    axes.text(*place, text, **{"ha": "center", "va": "center", "fontsize": 8.5, "bbox": box, "zorder": 4} | style)
 
 
 def _rim(centre: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -70,23 +64,17 @@ def plot_diagram(model: BaseModel) -> Figure:
     """Boxes for compartments, and arrows labelled with their rates."""
     keys = list(model.labels)
     if len(keys) > MAX_BOXES:
-        raise LimitError(
-            f"{model.source}: a diagram holds up to {MAX_BOXES} compartments, and this has {len(keys)}."
-        )
+        raise LimitError(f"{model.source}: a diagram holds up to {MAX_BOXES} compartments, and this has {len(keys)}.")
     groups: dict[tuple[str | None, str | None], list[Arrow]] = defaultdict(list)
     for arrow in model.arrows():
-        groups[arrow.source, None if arrow.replace or arrow.source == arrow.target else arrow.target].append(
-            arrow
-        )
+        groups[arrow.source, None if arrow.replace or arrow.source == arrow.target else arrow.target].append(arrow)
     words = {ends: _wording(arrows) for ends, arrows in groups.items()}
     links = [(source, target) for source, target in groups if source and target]
     longest = max((len(line) for link in links for line in words[link].split("\n")), default=4)
-    places, column = _places(
-        keys, links, gap=max(1.0, longest * _LETTER + 0.55) + 1.2 * (len(links) > len(keys) + 6)
-    )
+    places, column = _places(keys, links, gap=max(1.0, longest * _LETTER + 0.55) + 1.2 * (len(links) > len(keys) + 6))
 
     figure = plt.figure()
-    axes = figure.add_axes((0, 0, 1, 1))
+    axes: Any = figure.add_axes((0, 0, 1, 1))
     reach = [
         centre + side * np.array([_WIDTH / 2 + 0.5, _HEIGHT / 2 + 0.2])
         for centre in places.values()
@@ -112,10 +100,7 @@ def plot_diagram(model: BaseModel) -> Figure:
     for (source, target), text in words.items():
         reach.append(_connect(axes, source, target, text, places, column, groups))
 
-    (left, bottom), (right, top) = (
-        np.min(reach, axis=0) - [0, 0.55],
-        np.max(reach, axis=0) + np.array([0, 0.6]),
-    )
+    (left, bottom), (right, top) = (np.min(reach, axis=0) - [0, 0.55], np.max(reach, axis=0) + np.array([0, 0.6]))
     spare = max(6.5 - (right - left), 0) / 2
     figure.set_size_inches(right - left + 2 * spare, top - bottom)
     axes.set(xlim=(left - spare, right + spare), ylim=(bottom, top))
@@ -165,9 +150,7 @@ def _connect(
         near = places[source or target or ""] + [0, sign * (_HEIGHT / 2 + 0.04)]
         far = near + np.array([0, sign * 0.42])
         _arrow(
-            axes,
-            [far, near] if source is None else [near, far],
-            dashed=all(a.replace for a in groups[source, target]),
+            axes, [far, near] if source is None else [near, far], dashed=all(a.replace for a in groups[source, target])
         )
         _label(axes, far + np.array([0, sign * 0.03]), text, va="bottom" if source is None else "top")
         return far + np.array([0, sign * 0.16 * lines])
@@ -181,9 +164,7 @@ def _connect(
             for key, place in places.items()
             if (column[key] - column[source]) * (column[key] - column[target]) < 0
         ]
-        peak = (
-            max(start[1], end[1], *between) + _HEIGHT / 2 + 0.62 * (abs(span) - 1) + 0.3 * (span < 0 and twin)
-        )
+        peak = max(start[1], end[1], *between) + _HEIGHT / 2 + 0.62 * (abs(span) - 1) + 0.3 * (span < 0 and twin)
         lift = (8 * peak - a[1] - b[1]) / 6
         _arrow(axes, [a, [0.85 * a[0] + 0.15 * b[0], lift], [0.15 * a[0] + 0.85 * b[0], lift], b])
         _label(axes, [(a[0] + b[0]) / 2, peak], text)

@@ -25,9 +25,7 @@ def output_folder(folder: str | os.PathLike[str]) -> Path:
         tempfile.TemporaryFile(dir=path).close()
     except OSError as error:
         cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
-        raise SettingsError(
-            f"{path}: cannot be used as the output folder ({cause}). Choose another."
-        ) from None
+        raise SettingsError(f"{path}: cannot be used as the output folder ({cause}). Choose another.") from None
     return path
 
 

@@ -25,9 +25,7 @@ def _telling(histories: Histories, replicate: int) -> list[int]:
     return sorted(chosen.unique()[:_USUAL_PEOPLE].tolist()) or [0]
 
 
-def plot_timeline(
-    histories: Histories, people: int | Sequence[int] | None = None, replicate: int = 0
-) -> Figure:
+def plot_timeline(histories: Histories, people: int | Sequence[int] | None = None, replicate: int = 0) -> Figure:
     """A row per person, coloured by compartment, with a mark where each prescription starts."""
     chosen = _telling(histories, replicate) if people is None else np.atleast_1d(people).tolist()
     if not 0 < len(chosen) <= MAX_PEOPLE:
@@ -40,13 +38,7 @@ def plot_timeline(
         for stay in own.fillna({"end": histories.end}).itertuples():
             height, colour = 0.1 if stay.compartment == usual else 0.5, colours[stay.compartment]
             axes.barh(
-                row,
-                stay.end - stay.start,
-                height,
-                left=stay.start,
-                color=colour,
-                edgecolor=colour,
-                linewidth=0.6,
+                row, stay.end - stay.start, height, left=stay.start, color=colour, edgecolor=colour, linewidth=0.6
             )
         starts = histories.prescriptions_of(person, replicate).query("not began_before")["start"]
         axes.plot(starts, [row - 0.38] * len(starts), "v", color="black", markersize=3.5)
@@ -54,31 +46,19 @@ def plot_timeline(
             axes.plot(own["end"].iloc[-1], row, "x", color="black", markersize=7, clip_on=False)
     tidy(axes)
     axes.grid(False, axis="y")
-    axes.set(
-        xlabel=time_label(model),
-        ylabel="Person",
-        xlim=(0, histories.end or 1),
-        ylim=(len(chosen) - 0.4, -0.8),
-    )
+    axes.set(xlabel=time_label(model), ylabel="Person", xlim=(0, histories.end or 1), ylim=(len(chosen) - 0.4, -0.8))
     axes.set_yticks(range(len(chosen)), list(map(str, chosen)))
     axes.set_title(plain(f"{model.name}: people in replicate {replicate}", 90), fontsize=12)
     marks = [Line2D([], [], color="black", marker=mark, linestyle="", markersize=5) for mark in "vx"]
     labels = [*(titled(model, key) for key in colours), "prescription starts", "dies or leaves"]
     handles = [*(Patch(color=colour) for colour in colours.values()), *marks]
     figure.legend(
-        handles,
-        labels,
-        loc="outside lower center",
-        ncols=4 if len(labels) > 6 else 3,
-        frameon=False,
-        fontsize=9,
+        handles, labels, loc="outside lower center", ncols=4 if len(labels) > 6 else 3, frameon=False, fontsize=9
     )
     return figure
 
 
-def plot_time_to(
-    histories: Histories, compartments: str | Sequence[str] | None = None, since: str = "entry"
-) -> Figure:
+def plot_time_to(histories: Histories, compartments: str | Sequence[str] | None = None, since: str = "entry") -> Figure:
     """The Kaplan-Meier curve of `Histories.time_to`, with its interval."""
     curve = histories.time_to(compartments, since=since)
     names = " or ".join(histories.named(compartments))
@@ -96,12 +76,9 @@ def plot_time_to(
     )
     axes.step(curve["time"], curve["survival"], where="post", color=colour, label="Kaplan-Meier estimate")
     origin = "first prescription" if since == "prescription" else "entering the run"
-    axes.set(
-        xlabel=f"{time_label(histories.model)} since {origin}", ylabel=plain(f"Share not yet in {names}")
-    )
+    axes.set(xlabel=f"{time_label(histories.model)} since {origin}", ylabel=plain(f"Share not yet in {names}"))
     axes.set_title(
-        plain(f"{histories.model.name}: time to {names}, for {curve['at_risk'].iloc[0]:,} people", 70),
-        fontsize=12,
+        plain(f"{histories.model.name}: time to {names}, for {curve['at_risk'].iloc[0]:,} people", 70), fontsize=12
     )
     axes.yaxis.set_major_formatter(PercentFormatter(1.0))
     axes.margins(x=0)

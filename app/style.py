@@ -63,9 +63,7 @@ def panels(count: int, title: str) -> tuple[Figure, list[Any]]:
     columns = count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
     rows = math.ceil(count / columns)
     width = max(4.2 * columns, 7.0)
-    figure, grid = plt.subplots(
-        rows, columns, figsize=(width, 2.9 * rows + 0.9), layout="constrained", squeeze=False
-    )
+    figure, grid = plt.subplots(rows, columns, figsize=(width, 2.9 * rows + 0.9), layout="constrained", squeeze=False)
     for axes in grid.flat[count:]:
         axes.remove()
     for axes in grid.flat[:count]:

@@ -21,11 +21,7 @@ def _width() -> int:
 def say(text: str = "", *, indent: str = "") -> None:
     print(
         textwrap.fill(
-            _printable(text),
-            _width(),
-            initial_indent=indent,
-            subsequent_indent=indent * 2,
-            break_on_hyphens=False,
+            _printable(text), _width(), initial_indent=indent, subsequent_indent=indent * 2, break_on_hyphens=False
         )
     )
 
@@ -39,9 +35,7 @@ def figure(value: float) -> str:
     """A number of people: whole if it is large, and to four figures otherwise."""
     if math.isnan(value):
         return "-"
-    return (
-        f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 or value == round(min(value, 1e15)) else f"{value:,.5g}"
-    )
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 or value == round(min(value, 1e15)) else f"{value:,.5g}"
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, right: Iterable[int] = ()) -> None:

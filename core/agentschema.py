@@ -112,9 +112,7 @@ class Trait(Entry):
         _check_keys(self, "distribution", _TRAITS)
         if not 0 <= (self.high or 0) - (self.low or 0) < 1e308:
             raise ValueError("needs low to be no more than high")
-        if self.weights is not None and (
-            len(self.weights) != len(self.values or ()) or not any(self.weights)
-        ):
+        if self.weights is not None and (len(self.weights) != len(self.values or ()) or not any(self.weights)):
             raise ValueError("needs one weight for each value, not all of them 0")
         return self
 
@@ -151,7 +149,7 @@ class Agents(Entry):
     """Stays by compartment, traits by name, and the contact network."""
 
     stay: dict[str, Annotated[Stay, BeforeValidator(_stay)]] = Field(default_factory=dict)
-    traits: Annotated[dict[str, Annotated[Trait, BeforeValidator(_trait)]], Field(max_length=MAX_TRAITS)] = {}
+    traits: dict[str, Annotated[Trait, BeforeValidator(_trait)]] = Field(default_factory=dict, max_length=MAX_TRAITS)
     network: Contacts | None = None
 
     def describe(self) -> list[str]:

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,9 +20,10 @@ def whole_number(label: str, value: Any, most: float = math.inf) -> int:
     """Check a setting that counts something. `1e6` is a whole number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value % 1 == 0 or value < 1:
         raise SettingsError(f"{label} must be a whole number, 1 or more, not {shorten(value)}.")
-    if int(float(min(value, 1e300))) > most:  # type: ignore[call-overload]
+    whole = int(math.floor(value))  # noqa: RUF046
+    if whole > most:
         raise SettingsError(f"{label} is past the limit of {most:,}. Use a smaller one.")
-    return int(value // 1)
+    return whole
 
 
 def positive_number(label: str, value: Any) -> float:
@@ -61,9 +62,7 @@ class BaseModel(abc.ABC):
     start: tuple[float, ...] | None = None
 
     def __setattr__(self, key: str, value: Any) -> None:
-        raise AttributeError(
-            f"A model is immutable, so {key!r} cannot be set. Its with_ methods make copies."
-        )
+        raise AttributeError(f"A model is immutable, so {key!r} cannot be set. Its with_ methods make copies.")
 
     @property
     @abc.abstractmethod
@@ -104,7 +103,7 @@ class BaseModel(abc.ABC):
         vars(twin)["held_at"] = float(at)
         return twin
 
-    def starting_from(self, shares: Sequence[float]) -> Self:
+    def starting_from(self, shares: Iterable[float]) -> Self:
         """A copy that starts from these shares, one for each compartment in order, at every N."""
         twin = copy.copy(self)
         vars(twin)["start"] = tuple(map(float, shares))
@@ -112,9 +111,7 @@ class BaseModel(abc.ABC):
 
     def network(self, population: int | None = None) -> Network:
         """The reaction network that the engines run, for a population of the given size."""
-        size = (
-            self.population if population is None else whole_number("population", population, MAX_POPULATION)
-        )
+        size = self.population if population is None else whole_number("population", population, MAX_POPULATION)
         network = self._network(size, None if self.start is None else size * np.array(self.start))
         if self.held_at is None:
             return network

@@ -10,9 +10,7 @@ from .errors import ModelError, shorten, warn
 from .textfiles import read_text
 
 MAX_FILE_BYTES = 20_000_000
-_HEADING = re.compile(
-    r"(source|target|from|to|ego|alter|head|tail|(node|person|id|contact)[ _]?\w{0,2})", re.I
-)
+_HEADING = re.compile(r"(source|target|from|to|ego|alter|head|tail|(node|person|id|contact)[ _]?\w{0,2})", re.I)
 
 
 def _table(nodes: Iterable[Hashable], pairs: Iterable[Sequence[Hashable]]) -> dict[str, Any]:

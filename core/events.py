@@ -23,9 +23,7 @@ def bad_assignment(network: Network, event: int, time: float) -> ModelError:
     )
 
 
-def settle(
-    kinetics: Kinetics, cell: int, time: float, state: Floats, was: np.ndarray, *, whole: bool
-) -> None:
+def settle(kinetics: Kinetics, cell: int, time: float, state: Floats, was: np.ndarray, *, whole: bool) -> None:
     """Run, in the order declared, the events whose trigger has turned true. Changes `state` and `was`."""
     network = kinetics.network
     starts = np.cumsum([0, *(len(event.assignments) for event in network.events)])

@@ -130,8 +130,7 @@ def _text(expr: Expr) -> tuple[str, int]:
         return plain.get(op, f"{op}({expr.value})"), _ATOM
     if op == "add":
         rest = (
-            f" - {part(arg.args[0], _PRODUCT)}" if arg.op == "neg" else f" + {part(arg, _PRODUCT)}"
-            for arg in args[1:]
+            f" - {part(arg.args[0], _PRODUCT)}" if arg.op == "neg" else f" + {part(arg, _PRODUCT)}" for arg in args[1:]
         )
         return part(args[0], _SUM) + "".join(rest), _SUM
     if op in ("mul", "div"):

@@ -100,9 +100,7 @@ class Histories:
         parts = [self._stays_in(log) for log in self.logs]
         stays = {"replicate": np.repeat(np.arange(len(parts)), [len(part["person"]) for part in parts])}
         stays |= {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        stays["first"] = (np.diff(stays["person"], prepend=-1) != 0) | (
-            np.diff(stays["replicate"], prepend=-1) != 0
-        )
+        stays["first"] = (np.diff(stays["person"], prepend=-1) != 0) | (np.diff(stays["replicate"], prepend=-1) != 0)
         return stays
 
     @functools.cached_property
@@ -120,9 +118,7 @@ class Histories:
     def _courses(self) -> tuple[list[str], Ints, Ints, Ints]:
         """The drugs, and for each prescription its drug and its first and last stay."""
         stays = self._stays
-        names = [
-            c.drug or c.label or key if c.prescribed else None for key, c in self.model.compartments.items()
-        ]
+        names = [c.drug or c.label or key if c.prescribed else None for key, c in self.model.compartments.items()]
         drugs = list(dict.fromkeys(filter(None, names)))
         drug = np.array([drugs.index(name) if name else -1 for name in names])[stays["compartment"]]
         opens = stays["first"] | (np.diff(drug, prepend=-1) != 0)
@@ -175,9 +171,7 @@ class Histories:
     def _stay_rows(self, person: int, replicate: int) -> slice:
         rows = self._rows(self._stays, person, replicate)
         if rows.start == rows.stop:
-            raise UnknownNameError(
-                f"Replicate {replicate} has no person {person}. The people table lists them."
-            )
+            raise UnknownNameError(f"Replicate {replicate} has no person {person}. The people table lists them.")
         return rows
 
     @functools.cached_property
@@ -216,22 +210,18 @@ class Histories:
         codes = [pick(self.index, key, "compartment") for key in self.named(compartments)]
         return np.isin(self._stays["compartment"], codes)
 
-    def distinct(
-        self, compartments: str | Sequence[str], start: float = 0.0, end: float | None = None
-    ) -> Ints:
+    def distinct(self, compartments: str | Sequence[str], start: float = 0.0, end: float | None = None) -> Ints:
         """For each replicate, how many people were in these compartments at any time from `start` to `end`."""
         end = self.end if end is None else end
         if not 0 <= start <= end <= self.end:
-            raise SettingsError(
-                f"The period must run forward within 0 and {self.end:g}, not from {start} to {end}."
-            )
+            raise SettingsError(f"The period must run forward within 0 and {self.end:g}, not from {start} to {end}.")
         stays = self._stays
         rows = np.flatnonzero(self._within(compartments) & (stays["start"] <= end) & ~(stays["end"] <= start))
         rows = rows[np.diff(np.cumsum(stays["first"])[rows], prepend=0) != 0]
         return np.bincount(stays["replicate"][rows], minlength=len(self.logs))
 
     def _first_entries(self, compartments: str | Sequence[str] | None) -> tuple[Ints, Ints, Ints]:
-        """By row of `people`: the first stay, the first stay in these compartments or -1, and the prescriptions before it."""
+        """By row of `people`: the first stay, the first in these compartments or -1, and the prescriptions before."""
         stays = self._stays
         first, owner = np.flatnonzero(stays["first"]), np.cumsum(stays["first"]) - 1
         rows = np.flatnonzero(self._within(compartments))
@@ -248,20 +238,11 @@ class Histories:
         """
         first, entry, before = self._first_entries(compartments)
         stays, rows = self._stays, entry[entry > first]
-        columns = {
-            "replicate": stays["replicate"][rows],
-            "person": stays["person"][rows],
-            "time": stays["start"][rows],
-        }
-        columns |= {
-            "transition": self._transitions(stays["exit"][rows - 1]),
-            "prescriptions": before[entry > first],
-        }
+        columns = {"replicate": stays["replicate"][rows], "person": stays["person"][rows], "time": stays["start"][rows]}
+        columns |= {"transition": self._transitions(stays["exit"][rows - 1]), "prescriptions": before[entry > first]}
         return pd.DataFrame(columns)
 
-    def time_to(
-        self, compartments: str | Sequence[str] | None = None, *, since: str = "entry"
-    ) -> pd.DataFrame:
+    def time_to(self, compartments: str | Sequence[str] | None = None, *, since: str = "entry") -> pd.DataFrame:
         """The Kaplan-Meier curve of the time to a first entry, with the people of all replicates pooled.
 
         Time counts `since` a person's "entry" into the run, or their first "prescription" to start in it.

@@ -18,9 +18,7 @@ MAX_COUNT = 2.0**53  # counts are floats inside kernels, and exact up to here
 class Kinetics:
     """The formulas of one expression per reaction (its propensity unless given), up to time `until`."""
 
-    def __init__(
-        self, network: Network, until: float, exprs: Sequence[Expr] | None = None, start: float = 0.0
-    ) -> None:
+    def __init__(self, network: Network, until: float, exprs: Sequence[Expr] | None = None, start: float = 0.0) -> None:
         self.network = network
         own = [reaction.propensity for reaction in network.reactions] if exprs is None else exprs
         watched = [event.trigger for event in network.events]

@@ -9,15 +9,15 @@ from typing import Any, Self
 import numpy as np
 from pydantic import ValidationError
 
-from .agentschema import Agents
 from . import wording
+from .agentschema import Agents
 from .base import Arrow, BaseModel, Table
 from .edges import graph_table
 from .entry import describe
 from .errors import ModelError, shorten, suggest
 from .evaluate import Floats
-from .expr import POPULATION, Expr, count, factors, name, product, quotient, total
-from .names import Names, Origins, read_formula
+from .expr import POPULATION, count
+from .names import Names, Origins
 from .network import Network, Reaction
 from .schema import Compartment, Declaration, Parameter, Transition
 
@@ -93,9 +93,7 @@ class Model(BaseModel):
     @property
     def agent_features(self) -> list[str]:
         """What only the agents engine sees, in words."""
-        own = [
-            f"agent_rate of {key}" for key, move in self.transitions.items() if move.agent_rate is not None
-        ]
+        own = [f"agent_rate of {key}" for key, move in self.transitions.items() if move.agent_rate is not None]
         return [*own, *self.agents.describe()]
 
     @property
@@ -150,9 +148,7 @@ class Model(BaseModel):
         entries = tables.get(section, {})
         for key, value in changes.items():
             if key not in entries:
-                raise ModelError(
-                    f"{self.source}: unknown {section[:-1]} {shorten(key)}. {suggest(key, entries)}"
-                )
+                raise ModelError(f"{self.source}: unknown {section[:-1]} {shorten(key)}. {suggest(key, entries)}")
             kept = {k: v for k, v in entries[key].items() if k not in ("initial", "count")}
             entries[key] = {**kept, field: value}
         return self._redeclared(tables)
@@ -177,9 +173,7 @@ class Model(BaseModel):
     def initial_counts(self, population: int) -> Floats:
         """People in each compartment at the start, before rounding."""
         starts = list(self.compartments.values())
-        people = np.array(
-            [c.initial * population if isinstance(c.initial, float) else c.count or 0 for c in starts]
-        )
+        people = np.array([c.initial * population if isinstance(c.initial, float) else c.count or 0 for c in starts])
         people = people.astype(float)
         spare = population - math.fsum(people)
         rest = next((i for i, c in enumerate(starts) if c.initial == "rest"), None)

@@ -76,15 +76,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise ModelError(f"{path}: not valid TOML: {str(error)[:100]}{quoted}. {hint}") from None
     version = tables.get("format", FORMAT)
     if isinstance(version, int) and version > FORMAT:
-        raise ModelError(
-            f"{path}: format: is {version}, and this release reads up to {FORMAT}. Upgrade opioidsim."
-        )
+        raise ModelError(f"{path}: format: is {version}, and this release reads up to {FORMAT}. Upgrade opioidsim.")
     return tables
 
 
-def _inherit(
-    path: Path, heirs: list[Path]
-) -> tuple[dict[str, Any], dict[tuple[str, ...], str], dict[str, str]]:
+def _inherit(path: Path, heirs: list[Path]) -> tuple[dict[str, Any], dict[tuple[str, ...], str], dict[str, str]]:
     """The merged tables, the file that last set each entry, and a hint for each parameter this file adds."""
     file, own = _shown(path), _read_toml(path)
     own.setdefault("name", path.stem)
@@ -107,16 +103,14 @@ def _inherit(
         else:
             tables[section] = entries
         keys = entries if section in _SECTIONS and isinstance(entries, dict) else ()
-        owners.update({(section,): file, **{(section, key): file for key in keys}})
+        owners.update(dict.fromkeys([(section,), *((section, key) for key in keys)], file))
     return tables, owners, added
 
 
 def _parent(path: Path, reference: Any, heirs: list[Path]) -> Path:
     where = f"{_shown(path)}: extends"
     if not isinstance(reference, str):
-        raise ModelError(
-            f"{where}: should be one catalogue name or path in quotes, not {shorten(reference)}."
-        )
+        raise ModelError(f"{where}: should be one catalogue name or path in quotes, not {shorten(reference)}.")
     try:
         parent = locate(reference, path.parent)
     except ModelError as error:
@@ -126,9 +120,7 @@ def _parent(path: Path, reference: Any, heirs: list[Path]) -> Path:
         circle = " -> ".join(link.name for link in [*chain, parent])
         raise ModelError(f"{where}: is circular: {circle}. Remove one of these links.")
     if len(chain) > MAX_ANCESTORS:
-        raise ModelError(
-            f"{where}: the chain is past the limit of {MAX_ANCESTORS} files. Merge some of them."
-        )
+        raise ModelError(f"{where}: the chain is past the limit of {MAX_ANCESTORS} files. Merge some of them.")
     return parent
 
 
@@ -136,9 +128,7 @@ def _override(entries: dict[str, Any], section: str, key: str, entry: Any, file:
     """Change single keys of an inherited entry, add a new entry, or drop one that is set to false."""
     partial = section == "transitions" and isinstance(entry, dict) and not {"from", "to"} & set(entry)
     if key not in entries and (entry is False or partial):
-        raise ModelError(
-            f"{file}: {section}.{key}: is not in the model that is extended. {suggest(key, entries)}"
-        )
+        raise ModelError(f"{file}: {section}.{key}: is not in the model that is extended. {suggest(key, entries)}")
     if entry is False:
         del entries[key]
         return

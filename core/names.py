@@ -1,7 +1,6 @@
 """Resolve the names in a declaration, and say which file and entry is at fault when one is wrong."""
 
 import contextlib
-import functools
 import graphlib
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -74,17 +73,13 @@ class Names:
             with self._entry("agents", "stay", key):
                 self._compartment(key)
                 if all(move.source != key for move in moves.values()):
-                    raise ModelError(
-                        f"no transition leaves {key}, so a stay there has no mean to keep. Add one."
-                    )
+                    raise ModelError(f"no transition leaves {key}, so a stay there has no mean to keep. Add one.")
         for key in agents.network.transitions if agents.network else ():
             with self._entry("agents", "network", "transitions"):
                 if key not in moves:
                     raise ModelError(f"unknown transition {shorten(key)}. {suggest(key, moves)}")
                 if "count" not in self.agent_rates.get(key, self.rates[key]).leaves:
-                    raise ModelError(
-                        f"the rate of {key!r} names no compartment, so it has no use for neighbours."
-                    )
+                    raise ModelError(f"the rate of {key!r} names no compartment, so it has no use for neighbours.")
 
     def parameters_of(self, transition: str) -> set[str]:
         """The parameters that a transition's rates use, directly or through others."""
@@ -104,7 +99,7 @@ class Names:
         taken: dict[str, str] = {}
         for section in ("compartments", "parameters", "transitions", "traits"):
             path = ("agents", section) if section == "traits" else (section,)
-            for key in functools.reduce(getattr, path, self._spec):  # type: ignore[attr-defined]
+            for key in getattr(self._spec.agents if section == "traits" else self._spec, section):
                 with self._entry(*path, key):
                     if section == "transitions":
                         if not key.strip() or not key.isprintable() or len(key) > 100:
@@ -132,9 +127,7 @@ class Names:
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
             with self._entry("parameters", cycle[0]):
-                raise ModelError(
-                    f"is defined in a circle: {' -> '.join(cycle[:12])}. Give one a number."
-                ) from None
+                raise ModelError(f"is defined in a circle: {' -> '.join(cycle[:12])}. Give one a number.") from None
         for key in order:
             self._uses[key] = set(graph[key]).union(*(self._uses[other] for other in graph[key]))
             if key not in self.constants:

@@ -51,9 +51,7 @@ def parse(text: str) -> Expr:
     try:
         return check_size(_convert(ast.parse(masked, mode="eval").body, atoms))
     except (RecursionError, MemoryError):
-        raise ModelError(
-            f"the expression is past the size limit of {MAX_DEPTH} levels. Simplify it."
-        ) from None
+        raise ModelError(f"the expression is past the size limit of {MAX_DEPTH} levels. Simplify it.") from None
     except SyntaxError:
         hint = "Write decimals with a point" if re.search(r"\d,\d", text) else _ALLOWED
         raise ModelError(f"cannot read {shorten(text)} as an expression. {hint}.") from None
@@ -95,9 +93,7 @@ def _convert(node: ast.expr, atoms: dict[str, Expr]) -> Expr:
         case ast.BinOp(op=ast.Add() | ast.Sub()):
             terms = []
             while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-                terms.append(
-                    Expr("neg", sub(node.right)) if isinstance(node.op, ast.Sub) else sub(node.right)
-                )
+                terms.append(Expr("neg", sub(node.right)) if isinstance(node.op, ast.Sub) else sub(node.right))
                 node = node.left
             return total(sub(node), *reversed(terms))
         case ast.BinOp(op=ast.Mult(), left=left, right=right):
@@ -107,9 +103,7 @@ def _convert(node: ast.expr, atoms: dict[str, Expr]) -> Expr:
             return Expr("div" if isinstance(op, ast.Div) else "pow", sub(left), sub(right))
         case ast.BinOp(op=ast.Mod(), left=left, right=right):
             value, period = sub(left), sub(right)
-            return check_size(
-                total(value, Expr("neg", product(period, Expr("floor", Expr("div", value, period)))))
-            )
+            return check_size(total(value, Expr("neg", product(period, Expr("floor", Expr("div", value, period))))))
         case ast.UnaryOp(op=ast.UAdd(), operand=operand):
             return sub(operand)
         case ast.UnaryOp(op=ast.USub() | ast.Not() as op, operand=operand):

@@ -20,9 +20,7 @@ def rates(state, row, t, out):
 
 
 @functools.lru_cache(maxsize=256)
-def rates_source(
-    formulas: Formulas, exprs: tuple[Expr, ...], ceilings: bool = False, ranges: bool = False
-) -> str:
+def rates_source(formulas: Formulas, exprs: tuple[Expr, ...], ceilings: bool = False, ranges: bool = False) -> str:
     """A function that stores each expression's value at time `t`, or its ceiling over the cell, in `out`.
 
     With `ranges`, `state` holds a low and a high bound for each count, and the ceilings cover them.
@@ -37,9 +35,7 @@ def rates_source(
     return _FUNCTION.format(body=indent([*loads, *writer.take()], 1))
 
 
-def compile_rates(
-    formulas: Formulas, exprs: Sequence[Expr], *, ceilings: bool = False, ranges: bool = False
-) -> int:
+def compile_rates(formulas: Formulas, exprs: Sequence[Expr], *, ceilings: bool = False, ranges: bool = False) -> int:
     """The address of that function in machine code."""
     moving = ceilings and any("driver" in expr.leaves for expr in exprs)
     source = rates_source(formulas, tuple(exprs), moving, ranges)

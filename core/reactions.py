@@ -81,14 +81,9 @@ class ReactionModel(BaseModel):
             ) from None
         needed = [*self.sizes, *order]
         needed += [
-            key
-            for e in self.events
-            for x in (e.trigger, *(v for _, v in e.assignments))
-            for key in x.values("name")
+            key for e in self.events for x in (e.trigger, *(v for _, v in e.assignments)) for key in x.values("name")
         ]
-        needed += [
-            key for law in self.laws for amount in law.change.values() for key in amount.values("name")
-        ]
+        needed += [key for law in self.laws for amount in law.change.values() for key in amount.values("name")]
         for key in (key for key in needed if key not in self.starts):
             raise ModelError(f"{self.source}: {key} has no value. Give it one, or an initial assignment.")
         values: dict[str, float] = {}
@@ -100,17 +95,11 @@ class ReactionModel(BaseModel):
         amounts = np.array([values[key] * evaluate(size, name=values) for key, size in self.sizes.items()])
         for key, amount in zip(self.sizes, amounts, strict=True):
             if not np.isfinite(amount) or (amount < 0 and key not in self.changing):
-                raise ModelError(
-                    f"{self.source}: {key} starts at {amount:g}. Give it a finite amount, 0 or more."
-                )
-        near = np.abs(amounts - np.rint(amounts)) <= 1e-14 * np.abs(
-            amounts
-        )  # rounding, from dividing by a size
+                raise ModelError(f"{self.source}: {key} starts at {amount:g}. Give it a finite amount, 0 or more.")
+        near = np.abs(amounts - np.rint(amounts)) <= 1e-14 * np.abs(amounts)  # rounding, from dividing by a size
         return np.where(near, np.rint(amounts), amounts)
 
-    def _with(
-        self, kind: str, known: Mapping[str, Any], changes: Mapping[str, Any], factor: float = 1.0
-    ) -> Self:
+    def _with(self, kind: str, known: Mapping[str, Any], changes: Mapping[str, Any], factor: float = 1.0) -> Self:
         starts = dict(self.starts)
         for key, value in changes.items():
             if key not in known:
@@ -146,9 +135,7 @@ class ReactionModel(BaseModel):
         values[_SCALE] = population / self.population
         grows = np.array([key not in self.changing for key in self.sizes])
         scale = ONE if population == self.population else name(_SCALE)
-        shrunk = {
-            count(i): Expr("div", count(i), scale) for i in np.flatnonzero(grows).tolist() if scale != ONE
-        }
+        shrunk = {count(i): Expr("div", count(i), scale) for i in np.flatnonzero(grows).tolist() if scale != ONE}
 
         def scaled(expr: Expr, extensive: bool = True) -> Expr:
             return product(expr.replace(shrunk.get), scale if extensive else ONE)
@@ -208,11 +195,7 @@ class ReactionModel(BaseModel):
         ]
         species += [[key, f"= {self._named(expr)}", "rule"] for key, expr in self.outputs.items()]
         events = [
-            [
-                e.name,
-                str(self._named(e.trigger)),
-                ", ".join(f"{keys[i]} = {self._named(v)}" for i, v in e.assignments),
-            ]
+            [e.name, str(self._named(e.trigger)), ", ".join(f"{keys[i]} = {self._named(v)}" for i, v in e.assignments)]
             for e in self.events
         ]
         return [
@@ -220,10 +203,7 @@ class ReactionModel(BaseModel):
             (["parameter", "value"], [[key, f"{value:.10g}"] for key, value in self.parameters.items()]),
             (
                 ["reaction", "net change", "rate"],
-                [
-                    [r.name, f"{side(r, -1)} -> {side(r, 1)}", str(self._named(r.rate))]
-                    for r in network.reactions
-                ],
+                [[r.name, f"{side(r, -1)} -> {side(r, 1)}", str(self._named(r.rate))] for r in network.reactions],
             ),
             (["event", "when", "sets"], events),
         ]

@@ -109,17 +109,13 @@ class Run:
         if at is not None and not np.isclose(self.times[column], at, rtol=1e-9, atol=0):
             raise SettingsError(f"t = {at:g} is not an output time. The nearest is {self.times[column]:g}.")
         table = self.flows if flows else self.counts
-        values = np.array([series[:, column] for series in table.values()], float).reshape(
-            -1, self.replicates
-        )
+        values = np.array([series[:, column] for series in table.values()], float).reshape(-1, self.replicates)
         unknown = 0.0 if self.engine == "ode" else np.nan
         spread = values.std(axis=1, ddof=1) if self.replicates > 1 else np.full(len(table), unknown)
         columns = {"mean": values.mean(axis=1), "se": spread / np.sqrt(self.replicates), "sd": spread}
         for label, level in (("2.5%", 0.025), ("median", 0.5), ("97.5%", 0.975)):
             columns[label] = np.quantile(values, level, axis=1)
-        return pd.DataFrame(
-            columns, index=pd.Index(list(table), name="transition" if flows else "compartment")
-        )
+        return pd.DataFrame(columns, index=pd.Index(list(table), name="transition" if flows else "compartment"))
 
     def plot(self, compartments: str | Sequence[str] | None = None) -> Figure:
         """A panel per compartment: the mean, and a band that holds 95% of the replicates."""
@@ -152,25 +148,19 @@ class Run:
         """Agents only: a row per stay in a compartment."""
         return self.kept.stays
 
-    def distinct(
-        self, compartments: str | Sequence[str], start: float = 0.0, end: float | None = None
-    ) -> np.ndarray:
+    def distinct(self, compartments: str | Sequence[str], start: float = 0.0, end: float | None = None) -> np.ndarray:
         """Agents only: for each replicate, the people who were in these compartments at any time in a period."""
         return self.kept.distinct(compartments, start, end)
 
     def prescriptions_before(self, compartments: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Agents only: each first entry into these compartments (`affected` by default), and the prescriptions before it."""
+        """Agents only: each first entry into these compartments (or `affected`), with the prescriptions before."""
         return self.kept.prescriptions_before(compartments)
 
-    def time_to(
-        self, compartments: str | Sequence[str] | None = None, *, since: str = "entry"
-    ) -> pd.DataFrame:
+    def time_to(self, compartments: str | Sequence[str] | None = None, *, since: str = "entry") -> pd.DataFrame:
         """Agents only: the Kaplan-Meier curve of the time to a first entry, `since` "entry" or "prescription"."""
         return self.kept.time_to(compartments, since=since)
 
-    def plot_time_to(
-        self, compartments: str | Sequence[str] | None = None, *, since: str = "entry"
-    ) -> Figure:
+    def plot_time_to(self, compartments: str | Sequence[str] | None = None, *, since: str = "entry") -> Figure:
         """Agents only: that curve as a figure."""
         return draw("plot_time_to", self.kept, compartments, since)
 

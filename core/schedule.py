@@ -37,9 +37,7 @@ class Schedule:
         return min(int(np.searchsorted(self.edges, time, side="right")) - 1, len(self.table) - 1)
 
 
-def make_schedule(
-    formulas: Formulas, values: Mapping[str, float], until: float, start: float = 0.0
-) -> Schedule:
+def make_schedule(formulas: Formulas, values: Mapping[str, float], until: float, start: float = 0.0) -> Schedule:
     """The cells from `start` to `until`."""
     breakpoints = _breakpoints(formulas, values, start, until)
     edges = np.concatenate([[start], breakpoints, [until]])

@@ -110,8 +110,8 @@ class Declaration(Entry):
         dict[str, Annotated[Compartment, BeforeValidator(lambda entry: as_table("compartments", entry))]],
         Field(min_length=1, max_length=MAX_COMPARTMENTS),
     ]
-    parameters: dict[
-        str, Annotated[Parameter, BeforeValidator(lambda entry: as_table("parameters", entry))]
-    ] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
+    parameters: dict[str, Annotated[Parameter, BeforeValidator(lambda entry: as_table("parameters", entry))]] = Field(
+        default_factory=dict, max_length=MAX_PARAMETERS
+    )
     transitions: dict[str, Transition] = Field(default_factory=dict, max_length=MAX_TRANSITIONS)
     agents: Agents = Agents()

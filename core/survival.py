@@ -20,13 +20,6 @@ def kaplan_meier(durations: Floats, observed: np.ndarray) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         survival = np.cumprod(1 - events / np.maximum(at_risk, 1))
         error = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events.astype(float))))) / np.log(survival)
-        low, high = (
-            np.where(survival % 1 > 0, survival ** np.exp(sign * _Z * error), survival) for sign in (-1, 1)
-        )
-    columns = {
-        "time": times,
-        "at_risk": at_risk,
-        "events": events,
-        "censored": -np.diff(at_risk, append=0) - events,
-    }
+        low, high = (np.where(survival % 1 > 0, survival ** np.exp(sign * _Z * error), survival) for sign in (-1, 1))
+    columns = {"time": times, "at_risk": at_risk, "events": events, "censored": -np.diff(at_risk, append=0) - events}
     return pd.DataFrame(columns | {"survival": survival, "low": low, "high": high})

@@ -32,7 +32,5 @@ def read_text(path: Path, limit: int, legacy: str | None = None) -> str:
             text = data.decode(legacy or encoding)
         except (UnicodeDecodeError, LookupError):
             line = data.count(b"\n", 0, error.start) + 1
-            raise ModelError(
-                f"{path}: line {line} is not valid {encoding.upper()}. Save it as UTF-8."
-            ) from None
+            raise ModelError(f"{path}: line {line} is not valid {encoding.upper()}. Save it as UTF-8.") from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

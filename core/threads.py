@@ -45,9 +45,7 @@ def run_batches(
     weights = np.array([len(batch) for batch in batches]) / sum(map(len, batches))
     with ThreadPoolExecutor(min(workers, len(batches)), thread_name_prefix="opioidsim") as pool:
         try:
-            jobs = [
-                pool.submit(task, batch, control) for batch, control in zip(batches, controls, strict=True)
-            ]
+            jobs = [pool.submit(task, batch, control) for batch, control in zip(batches, controls, strict=True)]
             wait_for(jobs, lambda: progress(float(weights @ controls[:, DONE])))
         finally:
             controls[:, CANCEL] = 1

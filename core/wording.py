@@ -37,17 +37,12 @@ def _move(move: Transition) -> str:
 
 
 def tables(spec: Declaration) -> list[Table]:
-    compartments = [
-        [key, _start(c), c.label, c.drug or "yes" * c.prescribed] for key, c in spec.compartments.items()
-    ]
+    compartments = [[key, _start(c), c.label, c.drug or "yes" * c.prescribed] for key, c in spec.compartments.items()]
     parameters = [
         [key, _formula(p.value), "{:g} to {:g}".format(*p.range) if p.range else "", p.description]
         for key, p in spec.parameters.items()
     ]
-    moves = [
-        [key, _move(m), _formula(m.rate), _formula(m.agent_rate), m.label]
-        for key, m in spec.transitions.items()
-    ]
+    moves = [[key, _move(m), _formula(m.rate), _formula(m.agent_rate), m.label] for key, m in spec.transitions.items()]
     return [
         (["compartment", "start", "label", "prescribed"], compartments),
         (["parameter", "value", "range", "description"], parameters),

@@ -40,9 +40,7 @@ class _Job:
         results: list[tuple[Floats, Log | None]] = []
         for index in batch:
             results.append(
-                self.replicate(
-                    index, lambda now: progress((len(results) + now / (self.times[-1] or 1)) / len(batch))
-                )
+                self.replicate(index, lambda now: progress((len(results) + now / (self.times[-1] or 1)) / len(batch)))
             )
             progress(len(results) / len(batch))
         return results

@@ -97,9 +97,7 @@ def distance_interval(first: Floats, second: Floats, level: float) -> tuple[floa
     if min(len(first), len(second)) < FEWEST_REPLICATES:
         return math.nan, math.inf
     values = np.union1d(first, second)
-    below = [
-        np.searchsorted(np.sort(sample), values, side="right") / len(sample) for sample in (first, second)
-    ]
+    below = [np.searchsorted(np.sort(sample), values, side="right") / len(sample) for sample in (first, second)]
     half = math.sqrt((1 + math.log(1 / level)) / 2 * (1 / len(first) + 1 / len(second)))
     return float(np.abs(below[0] - below[1]).max()), half
 

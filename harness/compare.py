@@ -58,13 +58,9 @@ def compare(
     """
     model = as_model(model)
     chosen = _engines(model, engines)
-    others = {
-        choice("engine", key, tuple(chosen)): as_model(other) for key, other in (substitutes or {}).items()
-    }
+    others = {choice("engine", key, tuple(chosen)): as_model(other) for key, other in (substitutes or {}).items()}
     for key in (key for key, other in others.items() if other.network().species != model.network().species):
-        raise SettingsError(
-            f"The substitute for {key} needs the same compartments as {model.name}, in the same order."
-        )
+        raise SettingsError(f"The substitute for {key} needs the same compartments as {model.name}, in the same order.")
     harness = _Harness(
         model,
         _tolerances(chosen, tolerance),
@@ -75,9 +71,7 @@ def compare(
     )
     budget, seed, workers = positive_number("budget", budget), resolve_seed(seed), resolve_workers(workers)
     with warnings.catch_warnings(), reporting(progress, f"{model.name}: comparing") as report:
-        warnings.filterwarnings(
-            "ignore", ".*(rounds to nobody|are rounded)", OpioidsimWarning
-        )  # small N is on purpose
+        warnings.filterwarnings("ignore", ".*(rounds to nobody|are rounded)", OpioidsimWarning)  # small N is on purpose
         try:
             return harness.run(budget, seed, workers, report)
         except BaseException:
@@ -98,16 +92,10 @@ def _engines(model: BaseModel, engines: str | Sequence[str] | None) -> list[str]
 
 
 def _tolerances(engines: list[str], tolerance: float | Mapping[str, float] | None) -> dict[str, float]:
-    given: Mapping[str, Any] = (
-        tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(engines, tolerance)
-    )
-    given = {
-        choice("engine", key, tuple(TOLERANCES)): value for key, value in given.items() if value is not None
-    }
+    given: Mapping[str, Any] = tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(engines, tolerance)
+    given = {choice("engine", key, tuple(TOLERANCES)): value for key, value in given.items() if value is not None}
     for value in (value for value in given.values() if not 1e-6 <= positive_number("tolerance", value) < 1):
-        raise SettingsError(
-            f"tolerance is a fraction from 0.000001 up to 1, as in 0.01 for 1%, not {shorten(value)}."
-        )
+        raise SettingsError(f"tolerance is a fraction from 0.000001 up to 1, as in 0.01 for 1%, not {shorten(value)}.")
     return {key: float(given.get(key, TOLERANCES[key])) for key in engines}
 
 
@@ -128,9 +116,7 @@ class _Harness:
         self.standard = next(iter(tolerances))
         network = model.network()
         network.check_start()
-        Process(
-            model.starting_from(np.zeros(len(network.species))).network(), np.array([until]), until
-        )  # early errors
+        Process(model.starting_from(np.zeros(len(network.species))).network(), np.array([until]), until)  # early errors
         self.notes: list[str] = []
         self.fixed, self.obstacle = self._fixed_population(), ""
         self.path = path_target(model, until, self.fixed)
@@ -149,9 +135,7 @@ class _Harness:
         if listed and "agents" in self.tolerances:
             self.notes.append("The listed network fixes N, so there is no ladder.")
         elif not scales_with_population(model, self.until):
-            self.notes.append(
-                "The ODE's shares change with N, so there is no limit to approach and no ladder."
-            )
+            self.notes.append("The ODE's shares change with N, so there is no limit to approach and no ladder.")
         else:
             return None
         if self.population not in (None, model.population):
@@ -165,27 +149,16 @@ class _Harness:
             for check, target in (("path", self.path), ("equilibrium", self.rest)):
                 if target is not None:
                     rungs = RUNGS if target is (self.rest or self.path) and not self.fixed else 1
-                    tasks.append(
-                        size_task(check, engine, target, tolerance, population, self.replicates, rungs)
-                    )
+                    tasks.append(size_task(check, engine, target, tolerance, population, self.replicates, rungs))
             picture = self.fixed or min(self.model.population, PICTURE_POPULATION)
             tasks.append(Task("picture", engine, self.path, picture, REPLICATES, free=(False, True)))
             if len(self.tolerances) > 1:
-                widths = (
-                    math.sqrt((1 + math.log(1 / self.level)) / 2) + 2.1
-                )  # the interval, and room for chance
+                widths = math.sqrt((1 + math.log(1 / self.level)) / 2) + 2.1  # the interval, and room for chance
                 runs = (widths / DISTANCE_TOLERANCE) ** 2 * (1 + 1 / _STANDARD_RUNS)
                 runs = math.ceil(runs / 100) * 100 * (_STANDARD_RUNS if engine == self.standard else 1)
                 runs = runs * (self.replicates or REPLICATES) // REPLICATES
                 tasks.append(
-                    Task(
-                        "distribution",
-                        engine,
-                        self.path,
-                        self.fixed or SMALL_POPULATION,
-                        runs,
-                        free=(False, True),
-                    )
+                    Task("distribution", engine, self.path, self.fixed or SMALL_POPULATION, runs, free=(False, True))
                 )
         return tasks
 
@@ -212,10 +185,8 @@ class _Harness:
         runs: dict[tuple[str, str], list[Run]] = {}
         for task in tasks:
             stream = 100 * (10 * list(TOLERANCES).index(task.engine) + [*CHECKS, "picture"].index(task.check))
-            times = {"picture": np.linspace(0, self.until, 101), "distribution": [self.until]}
-            options: dict[str, Any] = (
-                {"community": Headcount, "history": False} if task.engine == "agents" else {}
-            )
+            times: dict[str, Any] = {"picture": np.linspace(0, self.until, 101), "distribution": [self.until]}
+            options: dict[str, Any] = {"community": Headcount, "history": False} if task.engine == "agents" else {}
             runs[task.check, task.engine] = []
             for rung, (population, replicates) in enumerate(task.runs()):
                 share = task.seconds_for(population, replicates) / total
@@ -235,9 +206,7 @@ class _Harness:
                 done += share
         return self._gather(runs, seed, budget, sum(task.seconds for task in wanted))
 
-    def _gather(
-        self, runs: dict[tuple[str, str], list[Run]], seed: int, budget: float, needed: float
-    ) -> Comparison:
+    def _gather(self, runs: dict[tuple[str, str], list[Run]], seed: int, budget: float, needed: float) -> Comparison:
         findings: list[Finding] = []
         rows: list[tuple[object, ...]] = []
         starved = "the budget has no room for these runs"
@@ -261,18 +230,14 @@ class _Harness:
                     findings.append(Finding("distribution", engine, 0, 0, reason=starved))
         findings.sort(key=lambda finding: list(CHECKS).index(finding.check))
 
-        features = (
-            self.substitutes.get("agents", self.model).agent_features if "agents" in self.tolerances else []
-        )
-        reasons = [
-            *explain(findings, self.standard, {"agents": features}),
-            *self._advice(findings, budget, needed),
-        ]
+        features = self.substitutes.get("agents", self.model).agent_features if "agents" in self.tolerances else []
+        reasons = [*explain(findings, self.standard, {"agents": features}), *self._advice(findings, budget, needed)]
         if features and not any("only agents see" in reason for reason in reasons):
             self.notes.append(f"Only agents see: {'; '.join(features)}.")
         if features and self.rest:
             self.notes.append(
-                f"The long run is t = {self.rest.times[0]:.4g} to {self.rest.times[-1]:.4g}, which is long for the ODE. "
+                f"The long run is t = {self.rest.times[0]:.4g} to {self.rest.times[-1]:.4g}, "
+                "which is long for the ODE. "
                 "Agents with features of their own may take longer to settle."
             )
         paths = {key: made[0] for (check, key), made in runs.items() if check == "picture" and made}
@@ -306,22 +271,20 @@ class _Harness:
     def _advice(self, findings: list[Finding], budget: float, needed: float) -> list[str]:
         """The work that would settle what is open, or a sentence for agreement."""
         if overall(finding.verdict for finding in findings) == AGREE:
-            return [
-                f"Every interval lies within its tolerance, with {CONFIDENCE:.0%} confidence for all at once."
-            ]
+            return [f"Every interval lies within its tolerance, with {CONFIDENCE:.0%} confidence for all at once."]
         unsettled = [f for f in findings if f.verdict == INCONCLUSIVE and f.reason != (self.obstacle or None)]
         if not unsettled:
             return []
         if needed > budget:
             return [
-                f"The full plan needs a budget of {float(f'{needed * 1.06:.2g}'):,.0f} (--budget), not {budget:g}. A wider --tolerance needs less."
+                f"The full plan needs a budget of {float(f'{needed * 1.06:.2g}'):,.0f} (--budget), "
+                f"not {budget:g}. A wider --tolerance needs less."
             ]
-        if (self.replicates or REPLICATES) < REPLICATES or (
-            self.population and any(f.reason for f in unsettled)
-        ):
+        if (self.replicates or REPLICATES) < REPLICATES or (self.population and any(f.reason for f in unsettled)):
             return ["Leave --replicates and --population out, and the harness sizes the runs that settle it."]
         factor = max(2.0, *map(more_runs, unsettled))
         count = math.ceil(factor * max(REPLICATES, self.replicates or 0))
         return [
-            f"About {factor:.0f} times the runs should settle it: --replicates {count} --budget {max(budget, needed * factor * 1.1):.0f}."
+            f"About {factor:.0f} times the runs should settle it: "
+            f"--replicates {count} --budget {max(budget, needed * factor * 1.1):.0f}."
         ]

@@ -53,9 +53,7 @@ class Finding:
         worst, figures = self.worst, ["", "", ""]
         if worst is not None and worst.gap == worst.gap:
             form = {"spread": "{:+.3f}", "distribution": "{:.3f}"}.get(self.check, "{:+.2%}")
-            gap, low, high = (
-                form.format(x).replace("inf%", "inf") for x in (worst.gap, worst.low, worst.high)
-            )
+            gap, low, high = (form.format(x).replace("inf%", "inf") for x in (worst.gap, worst.low, worst.high))
             where = f"{worst.compartment}({worst.time:.3g})" if self.check == "path" else worst.compartment
             allowed = f"{worst.tolerance * 100:g}%" if "%" in form else f"{worst.tolerance:g}"
             figures = [where, f"{gap} [{low}, {high}]", allowed]
@@ -101,9 +99,7 @@ class Comparison:
             for finding in self.findings
             for gap in finding.gaps
         ]
-        return pd.DataFrame(
-            rows, columns=[*own, *(field.name for field in dataclasses.fields(Gap)), "verdict"]
-        )
+        return pd.DataFrame(rows, columns=[*own, *(field.name for field in dataclasses.fields(Gap)), "verdict"])
 
     @property
     def ladder(self) -> pd.DataFrame:
@@ -124,6 +120,4 @@ class Comparison:
 
     def __str__(self) -> str:
         table = pd.DataFrame([finding.cells() for finding in self.findings], columns=HEADINGS)
-        return "\n".join(
-            [table.to_string(index=False), "", *self.notes, f"Verdict: {self.verdict}", *self.reasons]
-        )
+        return "\n".join([table.to_string(index=False), "", *self.notes, f"Verdict: {self.verdict}", *self.reasons])

@@ -41,12 +41,13 @@ class Rung:
 
     def gaps(self, target: Target, tolerance: float, level: float) -> Iterator[Gap]:
         observed, reference = target.observe(self.shares), target.reference(self.population)
-        for (i, k), scale in np.ndenumerate(target.scale):
+        for i, k in np.ndindex(target.scale.shape):
+            scale = float(target.scale[i, k])
             empty = not reference[i, k] and not observed[i, :, k].any()
             mean, half = checks.mean_interval(observed[i, :, k], (not empty) / self.population, level)
-            half += 0.0 if target.residual is None else target.residual[i]
-            gap, half = (mean - reference[i, k]) / scale, half / scale
-            bias = target.bias[i, k] / self.population
+            half += 0.0 if target.residual is None else float(target.residual[i])
+            gap, half = (mean - float(reference[i, k])) / scale, half / scale
+            bias = float(target.bias[i, k]) / self.population
             yield Gap(
                 compartment=target.model.network().species[i],
                 time=math.inf if target.equilibrium else float(target.times[k]),
@@ -69,15 +70,18 @@ class Rung:
             yield engine, self.population, self.replicates, self.lost, gap.compartment, *figures
 
 
-def mean_finding(
-    check: str, engine: str, top: Rung, target: Target, tolerance: float, level: float
-) -> Finding:
+def mean_finding(check: str, engine: str, top: Rung, target: Target, tolerance: float, level: float) -> Finding:
     gaps = tuple(top.gaps(target, tolerance, level))
     reason = ""
     if top.shares.shape[1] < FEWEST_REPLICATES:
-        reason = f"an interval needs {FEWEST_REPLICATES} runs, and {top.shares.shape[1]} {'survived' if top.lost else 'were made'}"
+        reason = (
+            f"an interval needs {FEWEST_REPLICATES} runs, "
+            f"and {top.shares.shape[1]} {'survived' if top.lost else 'were made'}"
+        )
     elif any(gap.verdict != DIFFER and gap.nearest > tolerance for gap in gaps):
-        reason = f"the gap is past the tolerance, but N = {top.population:,} is too small to tell that from finite-size bias"
+        reason = (
+            f"the gap is past the tolerance, but N = {top.population:,} is too small to tell that from finite-size bias"
+        )
     return Finding(check, engine, top.population, top.replicates, gaps, reason)
 
 
@@ -110,21 +114,19 @@ def _difference(finding: Finding, standard: str) -> str:
     if finding.check == "spread":
         return f"spread falls as N^{worst.value:.2f}, not N^-0.5"
     if finding.check == "distribution":
-        return f"at N = {finding.population:,} the distribution of {worst.compartment} is {worst.gap:.2f} from that of {standard}"
+        return (
+            f"at N = {finding.population:,} the distribution of {worst.compartment} is {worst.gap:.2f} from that "
+            f"of {standard}"
+        )
     when = f"at t = {worst.time:g}" if finding.check == "path" else "in the long run"
-    return (
-        f"{worst.compartment} {when} is {abs(worst.gap):.1%} {'above' if worst.gap > 0 else 'below'} the ODE"
-    )
+    return f"{worst.compartment} {when} is {abs(worst.gap):.1%} {'above' if worst.gap > 0 else 'below'} the ODE"
 
 
 def more_runs(finding: Finding) -> float:
     """How many times the runs would settle a finding, if its gaps stayed as they are."""
     unsettled = [gap for gap in finding.gaps if gap.verdict != AGREE and gap.high < math.inf]
     room = [max(abs(gap.tolerance - abs(gap.gap)), gap.tolerance / 10) for gap in unsettled]
-    return max(
-        (2 * ((gap.high - gap.gap) / left) ** 2 for gap, left in zip(unsettled, room, strict=True)),
-        default=1.0,
-    )
+    return max((2 * ((gap.high - gap.gap) / left) ** 2 for gap, left in zip(unsettled, room, strict=True)), default=1.0)
 
 
 def explain(findings: Sequence[Finding], standard: str, features: Mapping[str, list[str]]) -> Iterator[str]:

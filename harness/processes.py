@@ -54,11 +54,7 @@ def stop() -> None:
 
 
 def run_batches(
-    task: Callable[[range, Progress], list[T]],
-    count: int,
-    seconds_each: float,
-    workers: int,
-    progress: Progress,
+    task: Callable[[range, Progress], list[T]], count: int, seconds_each: float, workers: int, progress: Progress
 ) -> list[T]:
     """The results of `task(batch, progress)` over consecutive batches, joined in order."""
     import loky
@@ -70,9 +66,7 @@ def run_batches(
         jobs = [pool.submit(task, batch, silent) for batch in batches]
         wait_for(jobs, lambda: progress(sum(job.done() for job in jobs) / len(jobs)))
     except loky.process_executor.TerminatedWorkerError:
-        raise LimitError(
-            "A worker process was ended, most likely for lack of memory. Use fewer workers."
-        ) from None
+        raise LimitError("A worker process was ended, most likely for lack of memory. Use fewer workers.") from None
     except BaseException:
         stop()
         raise

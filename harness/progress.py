@@ -25,11 +25,7 @@ class _Bar:
             return
         if not self.terminal:
             self.due = time.monotonic() + _LINE_EVERY
-            print(
-                f"{self.label} [{'#' * round(20 * fraction):.<20}] {fraction:.0%}",
-                file=sys.stderr,
-                flush=True,
-            )
+            print(f"{self.label} [{'#' * round(20 * fraction):.<20}] {fraction:.0%}", file=sys.stderr, flush=True)
             return
         if self.live is None:
             from rich.console import Console

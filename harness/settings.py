@@ -56,7 +56,5 @@ def output_grid(model: BaseModel, until: Any, times: Any, points: Any) -> tuple[
     if not np.isfinite(grid).all() or grid[0] < 0 or (np.diff(grid) <= 0).any():
         raise SettingsError(f"times must be finite, 0 or more, and increasing, not {shorten(times)}.")
     if horizon is not None and grid[-1] > horizon:
-        raise SettingsError(
-            f"times go to {grid[-1]:g}, past until = {horizon:g}. Raise until or leave it out."
-        )
+        raise SettingsError(f"times go to {grid[-1]:g}, past until = {horizon:g}. Raise until or leave it out.")
     return grid, horizon or float(grid[-1]) or model.until

@@ -66,15 +66,16 @@ def simulate(
     """
     model, engine = as_model(model), choice("engine", engine, ENGINES)
     backend = choice("backend", backend, ("numba", "numpy"))
-    own = {"tau": {"accuracy": accuracy}, "agents": {"time_step": time_step, "community": community}}
+    own: dict[str, dict[str, Any]] = {
+        "tau": {"accuracy": accuracy},
+        "agents": {"time_step": time_step, "community": community},
+    }
     own["agents"]["history"] = history or None
     for owner, options in own.items():
         for key in (key for key, value in options.items() if value is not None and engine != owner):
             raise SettingsError(f"{key} is a setting of the {owner} engine, not of {engine}. Leave it out.")
     if backend == "numpy" and engine not in ("ssa", "ode"):
-        raise SettingsError(
-            f"The numpy back end is the reference for ssa, and does not run {engine}. Use numba."
-        )
+        raise SettingsError(f"The numpy back end is the reference for ssa, and does not run {engine}. Use numba.")
     grid, horizon = output_grid(model, until, times, points)
     replicates = whole_number("replicates", replicates, MAX_REPLICATES)
     seed, workers = resolve_seed(seed), resolve_workers(workers)
@@ -104,9 +105,7 @@ def simulate(
             )
     else:
         process = Process(network, grid, horizon)
-        workload.check_events(
-            network, "numpy" if backend == "numpy" else engine, grid[-1], replicates, limit, leap
-        )
+        workload.check_events(network, "numpy" if backend == "numpy" else engine, grid[-1], replicates, limit, leap)
         settings |= {"accuracy": leap} if engine == "tau" else {"backend": backend}
         with reporting(progress, f"{model.name}: {engine}") as report:
             if engine == "tau":

@@ -37,9 +37,7 @@ class Task:
         factor = min(RUNG_FACTOR, (self.population / SMALLEST_RUNG) ** (1 / max(self.rungs - 1, 1)))
         steps = range(self.rungs if factor > 1.5 else 1)
         more = 1.0 if self.engine == "tau" else RUNG_REPLICATES
-        return [
-            (round(self.population / factor**k), round(self.replicates * more**k)) for k in reversed(steps)
-        ]
+        return [(round(self.population / factor**k), round(self.replicates * more**k)) for k in reversed(steps)]
 
     def seconds_for(self, population: int, replicates: int) -> float:
         work, model = self.target.work.scaled(population), self.target.model
@@ -70,24 +68,12 @@ def size_task(
 ) -> Task:
     """The runs that should settle a comparison of means. What the user has fixed stays fixed."""
     people = target.variance * (MARGIN / tolerance) ** 2
-    size = max(
-        people / REPLICATES,
-        target.bias.max() * max(1 / (BIAS_SHARE * tolerance), 500 * (rungs > 1)),
-        USUAL_TOP,
-    )
+    size = max(people / REPLICATES, target.bias.max() * max(1 / (BIAS_SHARE * tolerance), 500 * (rungs > 1)), USUAL_TOP)
     if engine == "tau":  # its cost does not grow with N, and it leaps only where counts are large
         size = max(16 * size, 1e6)
     size = population or _rounded(min(size, LARGEST_TOP))
     count = replicates or max(REPLICATES, math.ceil(min(people / size, 1e6)))
-    return Task(
-        check,
-        engine,
-        target,
-        size,
-        count,
-        rungs,
-        (population is None and engine != "tau", replicates is None),
-    )
+    return Task(check, engine, target, size, count, rungs, (population is None and engine != "tau", replicates is None))
 
 
 def _largest(fits: Callable[[int], bool], low: int, high: int) -> int:
@@ -101,14 +87,10 @@ def _shrink(task: Task, seconds: float) -> Task:
     """Lower the population, then the replicates, and drop a task that still does not fit."""
     change = dataclasses.replace
     if task.seconds > seconds and task.free[0]:
-        size = _largest(
-            lambda n: change(task, population=n).seconds <= seconds, SMALLEST_TOP, task.population
-        )
+        size = _largest(lambda n: change(task, population=n).seconds <= seconds, SMALLEST_TOP, task.population)
         task = change(task, population=_rounded(size, math.floor))
     if task.seconds > seconds:
-        count = _largest(
-            lambda n: change(task, replicates=n).seconds <= seconds, 0, task.replicates * task.free[1]
-        )
+        count = _largest(lambda n: change(task, replicates=n).seconds <= seconds, 0, task.replicates * task.free[1])
         task = change(task, replicates=count if count >= FEWEST_REPLICATES else 0)
     return task
 

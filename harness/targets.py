@@ -17,9 +17,7 @@ from .workload import Workload, estimate
 
 BURN_IN, WINDOW, LONGEST_BURN_IN = 5, 5, 40  # in relaxation times
 PATH_TIMES, WINDOW_TIMES = 4, 40
-FLOOR = (
-    0.01  # a gap is relative to the ODE's value, or to this part of the compartment's peak if that is more
-)
+FLOOR = 0.01  # a gap is relative to the ODE's value, or to this part of the compartment's peak if that is more
 _LARGE = 10**9  # a population at which the expansion in 1/N holds
 
 
@@ -59,9 +57,7 @@ class Target:
 
 def _shares(model: BaseModel, population: int, times: Floats, rtol: float = 1e-8) -> Floats:
     start = model.network(population).whole_initial(quiet=True) / population
-    return (
-        integrate(model.starting_from(start).network(population), times, rtol=rtol).counts[:, 0] / population
-    )
+    return integrate(model.starting_from(start).network(population), times, rtol=rtol).counts[:, 0] / population
 
 
 def in_shares(model: BaseModel) -> BaseModel:
@@ -70,9 +66,7 @@ def in_shares(model: BaseModel) -> BaseModel:
 
 
 def has_counts(model: BaseModel) -> bool:
-    return (
-        isinstance(model, Model) and model.start is None and any(c.count for c in model.compartments.values())
-    )
+    return isinstance(model, Model) and model.start is None and any(c.count for c in model.compartments.values())
 
 
 def scales_with_population(model: BaseModel, until: float) -> bool:
@@ -94,11 +88,7 @@ def _target(noises: list[Noise], variances: Floats, peaks: Floats, size: int) ->
     people = np.maximum(np.maximum(np.abs(means), FLOOR * peaks[:, None] * size), 1e-9 * size)
     with np.errstate(all="ignore"):
         variance = np.nan_to_num(variances * size / people**2, nan=1e30, posinf=1e30).max()
-        return (
-            people / size,
-            float(variance),
-            np.nan_to_num(np.abs(shifts) * size / people, nan=1e30, posinf=1e30),
-        )
+        return (people / size, float(variance), np.nan_to_num(np.abs(shifts) * size / people, nan=1e30, posinf=1e30))
 
 
 def path_target(model: BaseModel, until: float, size: int | None) -> Target:
@@ -112,11 +102,7 @@ def path_target(model: BaseModel, until: float, size: int | None) -> Target:
     noises = noise_along(network, times)
     variances = np.array([np.diag(noise.covariance) for noise in noises]).T
     return Target(
-        model,
-        times,
-        *_target(noises, variances, peaks, size),
-        estimate(network, until).scaled(1 / size),
-        note=note,
+        model, times, *_target(noises, variances, peaks, size), estimate(network, until).scaled(1 / size), note=note
     )
 
 
@@ -134,23 +120,17 @@ def _starts(model: BaseModel, stable: list[Equilibrium]) -> Iterator[tuple[BaseM
 
 def rest_target(model: BaseModel, until: float, size: int | None, tolerance: float) -> Target:
     """The mean over a long window after burn-in, with rates held at their values at `until`."""
-    notes = [
-        f"Rates are held at their values at t = {until:g} for the equilibrium."
-    ] * model.network().varies_with_time
+    notes = [f"Rates are held at their values at t = {until:g} for the equilibrium."] * model.network().varies_with_time
     model = model.held(until)
     if model.network().events or not model.network().stoichiometry.any():
-        raise NoTargetError(
-            "the rates alone do not fix an equilibrium: the model has events, or nothing in it moves"
-        )
+        raise NoTargetError("the rates alone do not fix an equilibrium: the model has events, or nothing in it moves")
     found = equilibria(model)
     stable = [equilibrium for equilibrium in found if equilibrium.stable]
     if not stable:
         why = "it has none at all, as when a compartment grows without bound"
         if found:
             why = (
-                "its equilibria are unstable"
-                if all(e.isolated for e in found)
-                else "where it ends depends on the path"
+                "its equilibria are unstable" if all(e.isolated for e in found) else "where it ends depends on the path"
             )
         raise NoTargetError(f"the ODE has no stable equilibrium ({why})")
     sizes = [size] if size else [model.population, max(model.population, 10**7)]
@@ -158,9 +138,7 @@ def rest_target(model: BaseModel, until: float, size: int | None, tolerance: flo
         for equilibrium in stable:
             burn_in = _burn_in(start, equilibrium, sizes, tolerance, far)
             if burn_in is not None:
-                notes += ["Long runs start from a displaced equilibrium, not the model's own start."] * (
-                    number > 1
-                )
+                notes += ["Long runs start from a displaced equilibrium, not the model's own start."] * (number > 1)
                 return _at_rest(start, equilibrium, *burn_in, size or _LARGE, " ".join(notes))
     raise NoTargetError("the ODE does not settle at its stable equilibrium from any start that was tried")
 
@@ -173,16 +151,11 @@ def _burn_in(
     needed = float(BURN_IN)
     for size in sizes:
         try:
-            shares = (
-                integrate(start.network(size), steps * equilibrium.relaxation_time, rtol=1e-7).counts[:, 0]
-                / size
-            )
+            shares = integrate(start.network(size), steps * equilibrium.relaxation_time, rtol=1e-7).counts[:, 0] / size
         except OpioidsimError:
             return None
         peaks = shares.max(axis=1)
-        gaps = (np.abs(shares - rest) / np.maximum(np.maximum(rest, FLOOR * peaks[:, None]), 1e-9)).max(
-            axis=0
-        )
+        gaps = (np.abs(shares - rest) / np.maximum(np.maximum(rest, FLOOR * peaks[:, None]), 1e-9)).max(axis=0)
         away = steps[gaps > tolerance / 10]
         if away.max(initial=0.0) >= LONGEST_BURN_IN - 1 or (far and gaps[0] < 0.2):
             return None
@@ -190,9 +163,7 @@ def _burn_in(
     return needed, peaks
 
 
-def _at_rest(
-    start: BaseModel, equilibrium: Equilibrium, burn_in: float, peaks: Floats, size: int, note: str
-) -> Target:
+def _at_rest(start: BaseModel, equilibrium: Equilibrium, burn_in: float, peaks: Floats, size: int, note: str) -> Target:
     times = equilibrium.relaxation_time * (burn_in + np.linspace(0, WINDOW, WINDOW_TIMES))
     network = start.network(size)
     noise = noise_at_rest(network, size * np.array(list(equilibrium.shares.values())))

@@ -80,10 +80,7 @@ def estimate(network: Network, until: float) -> Workload:
         turnover = leaving / np.maximum(np.maximum(counts[:, 1:], counts[:, :-1]), 1.0)
         changed = np.where(network.stoichiometry != 0, counts.mean(axis=1, keepdims=True), np.inf)
         return Workload(
-            flows[:, -1],
-            changed.min(axis=0),
-            float(counts.sum(axis=0).max()),
-            float(turnover.max(axis=0).sum()),
+            flows[:, -1], changed.min(axis=0), float(counts.sum(axis=0).max()), float(turnover.max(axis=0).sum())
         )
     nothing = np.zeros(len(network.reactions))
     return Workload(nothing, nothing, float(network.initial.sum()), 0.0)

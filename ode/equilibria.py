@@ -50,16 +50,12 @@ def equilibria(model: BaseModel, *, at: float | None = None) -> list[Equilibrium
         raise ModelError(f"{model.source}: has events, so its rates alone do not fix an equilibrium.")
     network.check_start()
     field = Field(network, 1.0)
-    basis = (
-        orth(network.stoichiometry) if network.stoichiometry.any() else np.zeros((len(network.species), 0))
-    )
+    basis = orth(network.stoichiometry) if network.stoichiometry.any() else np.zeros((len(network.species), 0))
     found: list[Equilibrium] = []
     with np.errstate(all="ignore"):
         for state in _newton(field, _starts(network, model.until), null_space(basis.T).T).T:
             shares = state / network.population
-            if any(
-                np.allclose(shares, list(known.shares.values()), rtol=1e-5, atol=1e-12) for known in found
-            ):
+            if any(np.allclose(shares, list(known.shares.values()), rtol=1e-5, atol=1e-12) for known in found):
                 continue
             jacobian = network.stoichiometry @ field.flux_jacobian(0, 0.0, state)
             spectrum = np.sort(np.linalg.eigvals(basis.T @ jacobian @ basis))
@@ -75,9 +71,7 @@ def _starts(network: Network, horizon: float) -> Floats:
     """States along the ODE's path, latest first, then states spread over many orders of magnitude."""
     path = network.initial[:, None]
     with contextlib.suppress(OpioidsimError):  # a path that blows up simply offers no start
-        path = integrate(network, horizon * np.array([0, 1, 10, 100.0]), rtol=1e-6, check=False).counts[
-            :, 0, ::-1
-        ]
+        path = integrate(network, horizon * np.array([0, 1, 10, 100.0]), rtol=1e-6, check=False).counts[:, 0, ::-1]
     rng = np.random.default_rng(0)
     shape = (len(network.species), STARTS)
     spread = 10 ** -(rng.random(shape) * rng.choice([1, 3, 6], STARTS))

@@ -20,9 +20,7 @@ class Field:
         self.network = network
         self.kinetics = kinetics = Kinetics(network, until)
         exprs = [
-            expr
-            if safe or reaction.source is None
-            else Expr("if", Expr("gt", reaction.size, ZERO), expr, ZERO)
+            expr if safe or reaction.source is None else Expr("if", Expr("gt", reaction.size, ZERO), expr, ZERO)
             for expr, safe, reaction in zip(kinetics.exprs, kinetics.safe, network.reactions, strict=True)
         ]
         self._flux = numpy_rates(kinetics.formulas, tuple(exprs))

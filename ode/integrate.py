@@ -18,9 +18,7 @@ MAX_STEPS = 200_000  # in one stretch between breakpoints
 RELATIVE_TOLERANCE = 1e-10
 
 
-def integrate(
-    network: Network, times: Floats, *, rtol: float = RELATIVE_TOLERANCE, check: bool = True
-) -> Paths:
+def integrate(network: Network, times: Floats, *, rtol: float = RELATIVE_TOLERANCE, check: bool = True) -> Paths:
     """People and cumulative flows at `times`, as one replicate. Without `check`, negative rates pass."""
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # the failure that follows has our own message
@@ -58,9 +56,7 @@ class _Solution:
         self.was = np.array([event.initially_true for event in network.events], dtype=bool)
         self.trouble: tuple[float, Floats] | None = None
         self.suspects = [
-            j
-            for j, safe in enumerate(self.kinetics.safe)
-            if check and not (safe or network.reactions[j].reversible)
+            j for j, safe in enumerate(self.kinetics.safe) if check and not (safe or network.reactions[j].reversible)
         ]
         self.warned = False
         if check:
@@ -108,9 +104,7 @@ class _Solution:
             self.record_at(np.nextafter(end, 0), y)
             return end, y + (end - t) * self.derivative(t, y)
         atol = self.rtol * 1e-4 * max(self.network.population, 1)
-        solver = LSODA(
-            self.derivative, t, y, end, rtol=self.rtol, atol=atol, jac=self.jacobian, max_step=longest
-        )
+        solver = LSODA(self.derivative, t, y, end, rtol=self.rtol, atol=atol, jac=self.jacobian, max_step=longest)
         while solver.status == "running":
             before = solver.t
             solver.step()

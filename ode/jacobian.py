@@ -29,9 +29,7 @@ _SLOPES: dict[str, Callable[..., Any]] = {
     "min": lambda a, b, da, db: _opaque("if")(_opaque("le")(a, b), da, db),
     "max": lambda a, b, da, db: _opaque("if")(_opaque("ge")(a, b), da, db),
     "abs": lambda a, da: _opaque("if")(_opaque("ge")(a, 0), da, -da),
-    "pow": lambda a, b, da, db: (
-        b * _opaque("pow")(a, b - 1) * da + _opaque("pow")(a, b) * _opaque("log")(a) * db
-    ),
+    "pow": lambda a, b, da, db: b * _opaque("pow")(a, b - 1) * da + _opaque("pow")(a, b) * _opaque("log")(a) * db,
     "exp": lambda a, da: _opaque("exp")(a) * da,
     "log": lambda a, da: da / a,
     "sqrt": lambda a, da: da / (2 * _opaque("sqrt")(a)),
@@ -66,7 +64,8 @@ def _from_sympy(node: Any) -> Expr:
     if node.is_Add:
         return total(*map(_from_sympy, node.args))
     if node.is_Mul or node.is_Pow:
-        above, below = [], []
+        above: list[Expr] = []
+        below: list[Expr] = []
         for factor in sympy.Mul.make_args(node):
             base, power = factor.args if factor.is_Pow else (factor, 1)
             term = _from_sympy(base) if abs(power) == 1 else Expr("pow", _from_sympy(base), num(abs(power)))

@@ -30,18 +30,14 @@ class Noise:
 def _local(field: Field, time: float, state: Floats) -> tuple[Floats, Floats]:
     """The Jacobian and the diffusion matrix."""
     change, cell = field.network.stoichiometry, field.kinetics.schedule.cell(time)
-    return change @ field.flux_jacobian(cell, time, state), (
-        change * np.abs(field.flux(cell, time, state))
-    ) @ change.T
+    return change @ field.flux_jacobian(cell, time, state), (change * np.abs(field.flux(cell, time, state))) @ change.T
 
 
 def _curvature(field: Field, time: float, state: Floats, covariance: Floats) -> Floats:
     """The mean extra drift that scatter brings, from second differences along its axes."""
     variances, axes = np.linalg.eigh(np.nan_to_num(covariance, posinf=0.0, neginf=0.0))
     steps = axes * np.sqrt(np.maximum(variances, 0.0))
-    shrink = min(
-        1.0, 1 / np.nanmax(np.abs(steps) / np.maximum(np.abs(state), 1e-300)[:, None] * 100, initial=1e-9)
-    )
+    shrink = min(1.0, 1 / np.nanmax(np.abs(steps) / np.maximum(np.abs(state), 1e-300)[:, None] * 100, initial=1e-9))
     points = state[:, None] + shrink * np.hstack([steps, -steps, np.zeros((len(state), 1))])
     flux = field.flux(field.kinetics.schedule.cell(time), time, points)
     bend = (flux[:, :-1] - flux[:, -1:]).sum(axis=1)
@@ -57,9 +53,7 @@ def _propagate(jacobian: Floats, diffusion: Floats, span: float) -> tuple[Floats
     size = len(jacobian)
     doublings = int(np.ceil(np.log2(max(np.abs(jacobian).sum(axis=0).max() * span, 1.0))))
     step, zero, scale = span / 2**doublings, np.zeros((size, size)), max(np.abs(diffusion).max() * span, 1.0)
-    block = expm(
-        np.block([[jacobian, diffusion / scale, np.eye(size)], [zero, -jacobian.T, zero], [zero] * 3]) * step
-    )
+    block = expm(np.block([[jacobian, diffusion / scale, np.eye(size)], [zero, -jacobian.T, zero], [zero] * 3]) * step)
     growth, area = block[:size, :size], block[:size, 2 * size :]
     gained = scale * block[:size, size : 2 * size] @ growth.T
     for _ in range(doublings):

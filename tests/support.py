@@ -13,9 +13,19 @@ import opioidsim as osim
 ROOT = Path(__file__).parents[1]
 LEVEL = 1e-5
 STOCHASTIC = ["ssa", "numpy", "tau", "agents"]
-PUBLISHED = (
-    "spar spar-1999 spar-illicit spar-nyc spar-nys four-opioids spahr spahr-linear vicodin-cvt vicodin-sic vicodin-siad"
-).split()
+PUBLISHED = [
+    "spar",
+    "spar-1999",
+    "spar-illicit",
+    "spar-nyc",
+    "spar-nys",
+    "four-opioids",
+    "spahr",
+    "spahr-linear",
+    "vicodin-cvt",
+    "vicodin-sic",
+    "vicodin-siad",
+]
 
 
 def simulate(model, engine, **options):
@@ -32,7 +42,9 @@ def chain(*moves, parameters=None, agents=None, population=None, **compartments)
     """A model from rows of name, from, to, rate and perhaps agent_rate. Starts that are integers are counts."""
     keys = ("from", "to", "rate", "agent_rate")
     return osim.Model(
-        compartments={key: {"count": start} if isinstance(start, int) else start for key, start in compartments.items()},
+        compartments={
+            key: {"count": start} if isinstance(start, int) else start for key, start in compartments.items()
+        },
         transitions={name: dict(zip(keys, rest, strict=False)) for name, *rest in moves},
         parameters=parameters or {},
         agents=agents or {},
@@ -79,4 +91,6 @@ def shared(name):
 
 
 def python(*args, cwd, **options):
-    return subprocess.run([sys.executable, *map(str, args)], cwd=cwd, capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(
+        [sys.executable, *map(str, args)], cwd=cwd, capture_output=True, text=True, timeout=300, **options
+    )

@@ -28,9 +28,7 @@ def _check_xml(path: Path, text: str) -> None:
 
     def opened(tag: str, attributes: dict[str, str]) -> None:
         if len(children) == 1 and not tag.endswith(" sbml"):
-            raise ModelError(
-                f"{path}: is XML, but not SBML. Its first element should be <sbml> with a namespace."
-            )
+            raise ModelError(f"{path}: is XML, but not SBML. Its first element should be <sbml> with a namespace.")
         children[-1] += 1
         children.append(0)
         if len(children) > _MAX_DEPTH or ("MathML" in tag and children[-2] > MAX_NODES):
@@ -38,11 +36,7 @@ def _check_xml(path: Path, text: str) -> None:
                 f"{path}: line {parser.CurrentLineNumber}: is past the size limit for a formula. Simplify it."
             )
         for key in (tag, *attributes):
-            if (
-                (package := _PACKAGE.match(key))
-                and package[1] not in _PICTURES
-                and not key.endswith(" required")
-            ):
+            if (package := _PACKAGE.match(key)) and package[1] not in _PICTURES and not key.endswith(" required"):
                 raise ModelError(
                     f"{path}: uses the SBML package {package[1]!r}, which is not supported. Export it as core SBML."
                 )
@@ -69,21 +63,15 @@ def open_document(path: Path) -> Any:
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isError() or error.isFatal():
             detail = " ".join(error.getMessage().strip().split("\n")[-1].split())[:200]
-            raise ModelError(
-                f"{path}: line {error.getLine()}: not valid SBML: {error.getShortMessage()}. {detail}"
-            )
+            raise ModelError(f"{path}: line {error.getLine()}: not valid SBML: {error.getShortMessage()}. {detail}")
     model = document.getModel()
     if model is None or not model.getNumSpecies():
         raise ModelError(f"{path}: has no species, so there is nothing to simulate.")
     if model.getNumSpecies() > MAX_COMPARTMENTS or model.getNumReactions() > MAX_TRANSITIONS:
-        raise ModelError(
-            f"{path}: is past the limit of {MAX_COMPARTMENTS} species and {MAX_TRANSITIONS:,} reactions."
-        )
+        raise ModelError(f"{path}: is past the limit of {MAX_COMPARTMENTS} species and {MAX_TRANSITIONS:,} reactions.")
     if found := list(dict.fromkeys(_unsupported(model))):
         listed = "; ".join(found[:5]) + (f"; and {len(found) - 5} more" if len(found) > 5 else "")
-        raise ModelError(
-            f"{path}: uses SBML that is not supported: {listed}. Remove it, or restate it as reactions."
-        )
+        raise ModelError(f"{path}: uses SBML that is not supported: {listed}. Remove it, or restate it as reactions.")
     return document
 
 

@@ -20,10 +20,7 @@ _DIRECT = {
     "FUNCTION_LN": "log",
     **{f"FUNCTION_{op.upper()}": op for op in ("exp", "sin", "cos", "abs", "floor", "min", "max")},
     **{f"LOGICAL_{op.upper()}": op for op in ("and", "or", "not")},
-    **{
-        f"RELATIONAL_{key}": op
-        for key, op in zip(("LT", "LEQ", "GT", "GEQ", "EQ", "NEQ"), COMPARISONS, strict=True)
-    },
+    **{f"RELATIONAL_{key}": op for key, op in zip(("LT", "LEQ", "GT", "GEQ", "EQ", "NEQ"), COMPARISONS, strict=True)},
 }
 _TYPES = {op: getattr(libsbml, f"AST_{key}") for key, op in _DIRECT.items()}
 _OPERATIONS = {kind: op for op, kind in _TYPES.items()} | {libsbml.AST_POWER: "pow"}
@@ -44,29 +41,27 @@ def _whole_part(a: Expr, b: Expr) -> Expr:
 
 
 # The others, in terms of ours.
-_DERIVED: dict[int, Callable[..., Expr]] = {
-    getattr(libsbml, f"AST_{key}"): build
-    for key, build in {
-        "NAME_TIME": lambda: TIME,
-        "NAME_AVOGADRO": lambda: num(6.02214179e23),
-        "CONSTANT_E": lambda: num(math.e),
-        "CONSTANT_PI": lambda: num(math.pi),
-        "CONSTANT_TRUE": lambda: ONE,
-        "CONSTANT_FALSE": lambda: ZERO,
-        "MINUS": lambda a, b=None: _neg(a) if b is None else total(a, _neg(b)),
-        "FUNCTION_CEILING": lambda a: _neg(_floor(_neg(a))),
-        "FUNCTION_ROOT": lambda n, a: Expr("sqrt", a) if n == num(2) else Expr("pow", a, _div(ONE, n)),
-        "FUNCTION_LOG": lambda base, a: _div(_log(a), _log(base)),
-        "FUNCTION_TAN": lambda a: _div(Expr("sin", a), Expr("cos", a)),
-        "FUNCTION_SINH": lambda a: _div(total(_exp(a), _neg(_exp(_neg(a)))), num(2)),
-        "FUNCTION_COSH": lambda a: _div(total(_exp(a), _exp(_neg(a))), num(2)),
-        "FUNCTION_TANH": lambda a: total(ONE, _neg(_div(num(2), total(_exp(product(num(2), a)), ONE)))),
-        "FUNCTION_QUOTIENT": _whole_part,
-        "FUNCTION_REM": lambda a, b: total(a, _neg(product(b, _whole_part(a, b)))),
-        "LOGICAL_IMPLIES": lambda a, b: Expr("or", _not(a), b),
-        "LOGICAL_XOR": lambda *args: functools.reduce(lambda a, b: Expr("ne", _not(a), _not(b)), args, ZERO),
-    }.items()
+_BUILDERS: dict[str, Callable[..., Expr]] = {
+    "NAME_TIME": lambda: TIME,
+    "NAME_AVOGADRO": lambda: num(6.02214179e23),
+    "CONSTANT_E": lambda: num(math.e),
+    "CONSTANT_PI": lambda: num(math.pi),
+    "CONSTANT_TRUE": lambda: ONE,
+    "CONSTANT_FALSE": lambda: ZERO,
+    "MINUS": lambda a, b=None: _neg(a) if b is None else total(a, _neg(b)),
+    "FUNCTION_CEILING": lambda a: _neg(_floor(_neg(a))),
+    "FUNCTION_ROOT": lambda n, a: Expr("sqrt", a) if n == num(2) else Expr("pow", a, _div(ONE, n)),
+    "FUNCTION_LOG": lambda base, a: _div(_log(a), _log(base)),
+    "FUNCTION_TAN": lambda a: _div(Expr("sin", a), Expr("cos", a)),
+    "FUNCTION_SINH": lambda a: _div(total(_exp(a), _neg(_exp(_neg(a)))), num(2)),
+    "FUNCTION_COSH": lambda a: _div(total(_exp(a), _exp(_neg(a))), num(2)),
+    "FUNCTION_TANH": lambda a: total(ONE, _neg(_div(num(2), total(_exp(product(num(2), a)), ONE)))),
+    "FUNCTION_QUOTIENT": _whole_part,
+    "FUNCTION_REM": lambda a, b: total(a, _neg(product(b, _whole_part(a, b)))),
+    "LOGICAL_IMPLIES": lambda a, b: Expr("or", _not(a), b),
+    "LOGICAL_XOR": lambda *args: functools.reduce(lambda a, b: Expr("ne", _not(a), _not(b)), args, ZERO),
 }
+_DERIVED = {getattr(libsbml, f"AST_{key}"): build for key, build in _BUILDERS.items()}
 
 
 def _children(node: Any) -> list[Any]:

@@ -47,9 +47,7 @@ class _Reader:
     @contextlib.contextmanager
     def inside(self, key: str) -> Iterator[None]:
         if key in self._open or len(self._open) > _MAX_NESTING:
-            raise ModelError(
-                f"is defined in a circle, or too deeply: {' -> '.join([*self._open[-10:], key])}."
-            )
+            raise ModelError(f"is defined in a circle, or too deeply: {' -> '.join([*self._open[-10:], key])}.")
         self._open.append(key)
         yield
         self._open.pop()
@@ -107,9 +105,7 @@ class _Reader:
         self._declare_symbols()
         stoichiometries = [self._declare_reaction(reaction) for reaction in model.getListOfReactions()]
         self._read_assignments()
-        assigned = [
-            a.getVariable() for event in model.getListOfEvents() for a in event.getListOfEventAssignments()
-        ]
+        assigned = [a.getVariable() for event in model.getListOfEvents() for a in event.getListOfEventAssignments()]
         changing = [key for key in assigned if model.getParameter(key) is not None]
         state = [key for key in dict.fromkeys([*self.species, *changing]) if key not in self.rules]
         self.index = {key: i for i, key in enumerate(state)}
@@ -129,8 +125,7 @@ class _Reader:
             source=str(self.path),
             time_unit=model.getTimeUnits(),
             names={
-                key: (self.species.get(key) or model.getParameter(key)).getName() or key
-                for key in [*state, *outputs]
+                key: (self.species.get(key) or model.getParameter(key)).getName() or key for key in [*state, *outputs]
             },
             starts={key: value for key, value in (self.starts | self.rules).items() if value is not None},
             ruled=frozenset(self.rules),
@@ -138,9 +133,7 @@ class _Reader:
             fixed=frozenset(key for key in state if key in self.species and self._fixed(key)),
             changing=frozenset(changing),
             laws=tuple(laws),
-            events=tuple(
-                self._event(event, number) for number, event in enumerate(model.getListOfEvents(), 1)
-            ),
+            events=tuple(self._event(event, number) for number, event in enumerate(model.getListOfEvents(), 1)),
             outputs=outputs,
         )
 
@@ -166,9 +159,7 @@ class _Reader:
         key, law, local, changes = reaction.getId(), reaction.getKineticLaw(), {}, []
         for parameter in law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters():
             local[name(parameter.getId())] = name(f"{key}.{parameter.getId()}")
-            self.declare(
-                f"{key}.{parameter.getId()}", num(parameter.getValue()) if parameter.isSetValue() else None
-            )
+            self.declare(f"{key}.{parameter.getId()}", num(parameter.getValue()) if parameter.isSetValue() else None)
         self.declare(key, None)
         with self.at(f"reaction {key}"):
             self.rules[key] = self.math(law).replace(local.get)
@@ -185,13 +176,10 @@ class _Reader:
         return changes
 
     def _read_assignments(self) -> None:
-        items = [
-            ("initial assignment", a.getSymbol(), a, self.starts)
-            for a in self.model.getListOfInitialAssignments()
+        items: list[tuple[str, str, Any, Any]] = [
+            ("initial assignment", a.getSymbol(), a, self.starts) for a in self.model.getListOfInitialAssignments()
         ]
-        items += [
-            ("assignment rule", rule.getVariable(), rule, self.rules) for rule in self.model.getListOfRules()
-        ]
+        items += [("assignment rule", rule.getVariable(), rule, self.rules) for rule in self.model.getListOfRules()]
         seen = set(self.rules)
         for kind, key, owner, table in items:
             with self.at(f"{kind} for {key}"):
@@ -200,7 +188,7 @@ class _Reader:
                 if key in seen:
                     raise ModelError("is assigned twice. Keep one assignment.")
                 seen.add(key)
-                table[key] = self.math(owner)  # type: ignore[index]
+                table[key] = self.math(owner)
 
     def _constant(self, expr: Expr, what: str) -> Expr:
         expanded = self.expand(expr)
@@ -233,11 +221,10 @@ class _Reader:
                 if key not in self.index:
                     kind = "the size of compartment " if self.model.getCompartment(key) else ""
                     raise ModelError(
-                        f"sets {kind}{key}, which is not supported. An event may set a species or a parameter that no rule sets."
+                        f"sets {kind}{key}, which is not supported. "
+                        "An event may set a species or a parameter that no rule sets."
                     )
-                assignments.append(
-                    (self.index[key], self.expand(product(self.math(assignment), self.size(key))))
-                )
+                assignments.append((self.index[key], self.expand(product(self.math(assignment), self.size(key)))))
         modern = event.getLevel() > 2
         return Event(
             name=label,
@@ -254,9 +241,7 @@ def _check_trigger(test: Expr) -> None:
     if test.op in ("and", "or", "not") or (test.op == "ne" and test.args[0].op == "not"):
         for part in test.args:
             _check_trigger(part)
-    elif "time" in test.leaves and (
-        "count" in test.leaves or test.op not in COMPARISONS or test.op in ("eq", "ne")
-    ):
+    elif "time" in test.leaves and ("count" in test.leaves or test.op not in COMPARISONS or test.op in ("eq", "ne")):
         raise ModelError(
             "a trigger that sets time against a changing quantity, or tests it for equality, is not supported. "
             "Compare time with a constant by >= or <, and join tests of the state to it with and or or."

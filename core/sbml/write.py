@@ -1,4 +1,4 @@
-"""Write a model as SBML Level 3 Version 2: a species for each compartment, in people, and a reaction for each transition."""
+"""Write a model as SBML Level 3 Version 2: compartments become species, in people, and transitions reactions."""
 
 import re
 from typing import Any
@@ -105,9 +105,7 @@ class _Writer:
         model, sbml = self.model, self.sbml
         sbml.setId(self.new_id(model.name))
         sbml.setName(_text(model.title or model.name))
-        paragraphs = "".join(
-            f"<p>{escape(_text(words))}</p>" for words in (model.description, model.citation) if words
-        )
+        paragraphs = "".join(f"<p>{escape(_text(words))}</p>" for words in (model.description, model.citation) if words)
         if paragraphs:
             sbml.setNotes(f'<body xmlns="http://www.w3.org/1999/xhtml">{paragraphs}</body>')
         sbml.setSubstanceUnits("item")
@@ -127,9 +125,7 @@ class _Writer:
 def to_sbml(model: BaseModel, *, population: int | None = None) -> str:
     """The text of an SBML file with the same ODE and the same count process."""
     if not isinstance(model, Model):
-        raise ModelError(
-            f"{getattr(model, 'source', model)}: only a model file, or a Model, can be written as SBML."
-        )
+        raise ModelError(f"{getattr(model, 'source', model)}: only a model file, or a Model, can be written as SBML.")
     model.network(population).check_start()
     if model.agent_features:
         warn(f"SBML has no people, so it leaves out what only agents see: {'; '.join(model.agent_features)}.")

@@ -14,7 +14,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*rounds to nobody")
 
 
 @pytest.mark.parametrize("time_step", [None, 0.25])
-@pytest.mark.parametrize("name", ["spar-rising-risk", "spahr-own-drug", "four-opioids-fixed", "vicodin-siad", "spar-illicit-network"])
+@pytest.mark.parametrize(
+    "name", ["spar-rising-risk", "spahr-own-drug", "four-opioids-fixed", "vicodin-siad", "spar-illicit-network"]
+)
 def test_replaying_the_log_gives_the_counts_exactly(name, time_step):
     run = simulate(name, "agents", population=500, until=20, points=6, replicates=2, time_step=time_step)
     for replicate in range(2):
@@ -23,23 +25,38 @@ def test_replaying_the_log_gives_the_counts_exactly(name, time_step):
         events = run.history.query("replicate == @replicate")
         assert events["time"].is_monotonic_increasing
         for k, (start, end) in enumerate(zip([-1, *run.times], run.times, strict=False)):
-            for _, _, person, _, source, target, newcomer in events.query("@start < time <= @end").itertuples(index=False):
+            for _, _, person, _, source, target, newcomer in events[
+                events["time"].between(start, end, "right")
+            ].itertuples(index=False):
                 assert where.pop(person, None) == (None if pd.isna(source) else source)
                 if not pd.isna(target):
                     where[person if pd.isna(newcomer) else newcomer] = target
-            assert [list(where.values()).count(key) for key in run.compartments] == [run[key][replicate, k] for key in run.compartments]
-        assert events["transition"].value_counts().to_dict() == {key: flow[replicate, -1] for key, flow in run.flows.items()}
+            assert [list(where.values()).count(key) for key in run.compartments] == [
+                run[key][replicate, k] for key in run.compartments
+            ]
+        assert events["transition"].value_counts().to_dict() == {
+            key: flow[replicate, -1] for key, flow in run.flows.items()
+        }
 
 
 @pytest.fixture
 def story():
     """Three people in spar for 10 years. 0 has two prescriptions, then addiction, and dies; 3 takes the place."""
     model = osim.load("spar")
-    events = [(0.5, 1, "finish"), (1, 0, "prescribe"), (2, 0, "finish"), (3, 0, "prescribe"), (4, 0, "addict"), (5, 0, "treat")]
+    events = [
+        (0.5, 1, "finish"),
+        (1, 0, "prescribe"),
+        (2, 0, "finish"),
+        (3, 0, "prescribe"),
+        (4, 0, "addict"),
+        (5, 0, "treat"),
+    ]
     events += [(6, 0, "relapse"), (7, 0, "overdose"), (8, 1, "death_S"), (9, 3, "prescribe")]
     times, people, names = zip(*events, strict=True)
     numbers = np.array([list(model.transitions).index(name) for name in names])
-    return Histories(model, [Log(np.array([0, 1, 2]), np.array(times, float), np.array(people), numbers, np.zeros((5, 0)))] * 2, 10.0)
+    return Histories(
+        model, [Log(np.array([0, 1, 2]), np.array(times, float), np.array(people), numbers, np.zeros((5, 0)))] * 2, 10.0
+    )
 
 
 def rows(frame):
@@ -67,8 +84,15 @@ def test_questions_about_the_story(story):
     assert story.distinct(["A", "R"]).tolist() == [2, 2]
     assert rows(story.prescriptions_before()) == [[0, 4, "addict", 2]]
     curve = story.time_to("A")  # followed for 4 (with the event), 8, 3 and 2 years, in both replicates
-    assert curve[["time", "at_risk", "events", "censored", "survival"]].to_numpy().tolist() == [[0, 8, 0, 4, 1], [4, 4, 2, 0, 0.5], [8, 2, 0, 2, 0.5]]
-    assert story.time_to("A", since="prescription")[["time", "at_risk", "events"]].to_numpy().tolist() == [[0, 4, 0], [3, 2, 2]]
+    assert curve[["time", "at_risk", "events", "censored", "survival"]].to_numpy().tolist() == [
+        [0, 8, 0, 4, 1],
+        [4, 4, 2, 0, 0.5],
+        [8, 2, 0, 2, 0.5],
+    ]
+    assert story.time_to("A", since="prescription")[["time", "at_risk", "events"]].to_numpy().tolist() == [
+        [0, 4, 0],
+        [3, 2, 2],
+    ]
 
 
 def test_a_timeline_draws_each_stay(story):
@@ -88,7 +112,9 @@ def test_vicodin_has_one_prescription_through_three_compartments():
 def test_each_drug_is_named():
     run = simulate("four-opioids", "agents", until=1)
     started = run.prescriptions.query("not began_before")["drug"].value_counts()
-    assert started[["hydrocodone", "oxycodone", "codeine", "tramadol"]].tolist() == [run.flow(f"prescribe_{i}")[0, -1] for i in (1, 2, 3, 4)]
+    assert started[["hydrocodone", "oxycodone", "codeine", "tramadol"]].tolist() == [
+        run.flow(f"prescribe_{i}")[0, -1] for i in (1, 2, 3, 4)
+    ]
 
 
 def test_kaplan_meier_matches_scipy():
@@ -103,7 +129,10 @@ def test_kaplan_meier_matches_scipy():
 
 def test_censoring_by_leaving_does_not_bias_the_curve():
     model = chain(("come", None, "S", 0.5), ("addict", "S", "A", 0.3), ("leave", "S", None, 0.5), S=300, A=0)
-    estimates = [simulate(model, "agents", until=4, seed=seed).time_to("A").query("time <= 2")["survival"].iloc[-1] for seed in range(40)]
+    estimates = [
+        simulate(model, "agents", until=4, seed=seed).time_to("A").query("time <= 2")["survival"].iloc[-1]
+        for seed in range(40)
+    ]
     assert_mean(estimates, math.exp(-0.6))
 
 

@@ -22,9 +22,15 @@ def exit_times(agent_rate, until, people=4_000):
     [
         ("3 * since_entry ** 2", lambda t: t**3),
         ("0.5 + 50 * exp(-100 * since_entry)", lambda t: 0.5 * t + 0.5 * (1 - np.exp(-100 * t))),
-        ("900 if 1 < since_entry < 1.001 else since_entry > 2", lambda t: 900 * np.clip(t - 1, 0, 0.001) + np.maximum(t - 2, 0)),
+        (
+            "900 if 1 < since_entry < 1.001 else since_entry > 2",
+            lambda t: 900 * np.clip(t - 1, 0, 0.001) + np.maximum(t - 2, 0),
+        ),
         ("time_in(A) * t", lambda t: t**3 / 3),
-        ("since_entry + 1 + sin(4 * t) + (t > 0.3)", lambda t: t**2 / 2 + t + (1 - np.cos(4 * t)) / 4 + np.maximum(t - 0.3, 0)),
+        (
+            "since_entry + 1 + sin(4 * t) + (t > 0.3)",
+            lambda t: t**2 / 2 + t + (1 - np.cos(4 * t)) / 4 + np.maximum(t - 0.3, 0),
+        ),
     ],
 )
 def test_a_hazard_on_the_persons_own_clock(hazard, integral):
@@ -50,7 +56,18 @@ def test_a_hazard_that_mixes_shares_with_history():
 
 
 def test_risk_by_number_of_prescriptions_converges_to_the_stratified_ode():
-    alpha, epsilon, gamma, beta_a, beta_p, zeta, delta, sigma, mu, mu_star = 0.8, 3, 0.02, 0.00094, 0.00266, 0.25, 0.1, 0.9, 0.05, 0.1
+    alpha, epsilon, gamma, beta_a, beta_p, zeta, delta, sigma, mu, mu_star = (
+        0.8,
+        3,
+        0.02,
+        0.00094,
+        0.00266,
+        0.25,
+        0.1,
+        0.9,
+        0.05,
+        0.1,
+    )
     risk = gamma * 1.44 ** np.clip(np.arange(7) - 1, 0, 5)
 
     def change(_, y):
@@ -69,7 +86,9 @@ def test_risk_by_number_of_prescriptions_converges_to_the_stratified_ode():
 
     start = np.zeros((4, 7))
     start[:, 0], start[1, 1] = (0.9435, 0, 0.0062, 0.0003), 0.05
-    expected = solve_ivp(change, (0, 15), start.ravel(), t_eval=[5, 15], rtol=1e-9, atol=1e-12).y.reshape(4, 7, 2).sum(axis=1)
+    expected = (
+        solve_ivp(change, (0, 15), start.ravel(), t_eval=[5, 15], rtol=1e-9, atol=1e-12).y.reshape(4, 7, 2).sum(axis=1)
+    )
     model = osim.load("spar-rising-risk").with_parameters(alpha=alpha, gamma=gamma, mu=mu, mu_star=mu_star)
     run = simulate(model, "agents", times=[5, 15], replicates=30, history=False)
     assert_mean(np.stack([run[key] for key in "SPAR"], axis=1) / 10_000, expected)
@@ -134,7 +153,9 @@ def test_a_constant_trait_gives_the_plain_process():
     assert_law(simulate(model, "agents", times=[2], replicates=1_000)["A"][:, 0], stats.binom(100, survival))
 
 
-@pytest.mark.parametrize(("hazard", "value"), [("1 - 2 * entries(A)", "-1"), ("1 / since_entry", "inf"), ("1 - since_entry", "-")])
+@pytest.mark.parametrize(
+    ("hazard", "value"), [("1 - 2 * entries(A)", "-1"), ("1 / since_entry", "inf"), ("1 - since_entry", "-")]
+)
 def test_a_bad_personal_hazard_is_named(hazard, value):
     with pytest.raises(osim.RateError, match=f"'go' is {value}"):
         exit_times(hazard, 10)

@@ -16,7 +16,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*rounds to nobody")
 @pytest.mark.parametrize("name", ["spahr", "vicodin-cvt"])
 def test_data_collector_and_agent_sets_see_the_people(name):
     town = osim.Community(name, population=400, interval=2.5, rng=1)
-    collector = mesa.DataCollector({"A": lambda model: model.counts["A"], "time": "now"}, {"compartment": "compartment"})
+    collector = mesa.DataCollector(
+        {"A": lambda model: model.counts["A"], "time": "now"}, {"compartment": "compartment"}
+    )
     for _ in range(6):  # past the model's horizon, for spahr
         town.step()
         collector.collect(town)
@@ -35,7 +37,9 @@ def test_the_interval_and_hooks_do_not_change_the_path():
             seen.append((self.now, person.unique_id, transition))
 
     seen = []
-    plain, watched = (kind("spar-uneven-risk", population=300, rng=3, interval=0.7) for kind in (osim.Community, Watched))
+    plain, watched = (
+        kind("spar-uneven-risk", population=300, rng=3, interval=0.7) for kind in (osim.Community, Watched)
+    )
     plain.advance(7)
     for _ in range(10):
         watched.step()

@@ -18,7 +18,9 @@ def sis(people, beta, **network):
 def plain_law(people, beta, time):
     infected = np.arange(people + 1)
     up, down = beta * infected * (people - infected) / people, 1.0 * infected
-    return stats.rv_discrete(values=(infected, expm(time * (np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)))[2]))
+    return stats.rv_discrete(
+        values=(infected, expm(time * (np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)))[2])
+    )
 
 
 def test_a_complete_network_gives_the_plain_process():
@@ -49,7 +51,10 @@ def test_only_the_named_transitions_see_neighbours():
     assert (run.flow("near")[0, -1], run.flow("far")[0, -1]) == (0, 18)
 
 
-@pytest.mark.parametrize(("kind", "extra", "spread"), [("erdos-renyi", {}, (5, 7)), ("watts-strogatz", {"rewire": 0}, (0, 0)), ("barabasi-albert", {}, (20, 200))])
+@pytest.mark.parametrize(
+    ("kind", "extra", "spread"),
+    [("erdos-renyi", {}, (5, 7)), ("watts-strogatz", {"rewire": 0}, (0, 0)), ("barabasi-albert", {}, (20, 200))],
+)
 def test_random_networks_have_their_degrees(kind, extra, spread):
     town = osim.Community(sis(2_000, 2, kind=kind, degree=6, **extra), rng=1)
     degrees = np.array([len(person.neighbours) for person in town.agents])
@@ -63,7 +68,9 @@ def test_a_newcomer_takes_the_node_and_the_contacts_of_someone_who_dies():
     before = {person.cell.coordinate: person for person in town.agents}
     contacts = {node: {other.cell.coordinate for other in person.neighbours} for node, person in before.items()}
     town.advance(2)
-    assert {person.cell.coordinate: {other.cell.coordinate for other in person.neighbours} for person in town.agents} == contacts
+    assert {
+        person.cell.coordinate: {other.cell.coordinate for other in person.neighbours} for person in town.agents
+    } == contacts
     gone = [person for person in before.values() if not person.present]
     assert len(gone) > 20 and all(person.cell is None for person in gone)
 

@@ -36,7 +36,9 @@ def test_a_stay_has_its_shape_and_starters_are_part_way_through(stay, law):
     whole, remaining = lengths(course(stay))
     assert_continuous_law(whole, law.cdf)
     grid = np.linspace(0, 20, 100_001)
-    assert_continuous_law(remaining, lambda t: np.interp(t, grid, cumulative_trapezoid(law.sf(grid), grid, initial=0) / 0.5))
+    assert_continuous_law(
+        remaining, lambda t: np.interp(t, grid, cumulative_trapezoid(law.sf(grid), grid, initial=0) / 0.5)
+    )
 
 
 def test_a_fixed_stay_keeps_the_mean_and_the_chances_of_each_way_out():
@@ -47,14 +49,18 @@ def test_a_fixed_stay_keeps_the_mean_and_the_chances_of_each_way_out():
 
 
 def test_a_stay_follows_a_step_in_its_rate():
-    stays = simulate(course("fixed", "1.5 if t < 1 else 4.5", P=0), "agents", until=40).stays.query("compartment == 'P'")
+    stays = simulate(course("fixed", "1.5 if t < 1 else 4.5", P=0), "agents", until=40).stays.query(
+        "compartment == 'P'"
+    )
     hazard = [2 * np.minimum(stays[key], 1) + 5 * np.maximum(stays[key] - 1, 0) for key in ("start", "end")]
     assert (hazard[1] - hazard[0]).to_numpy() == pytest.approx(1, rel=1e-9)
 
 
 def test_gamma_stays_are_the_erlang_chain():
     """S, three stages of P, and A. People who start in P are spread evenly over its stages."""
-    generator = np.array([[-1, 1, 0, 0, 0], [0, -6, 6, 0, 0], [0, 0, -6, 6, 0], [4.5, 0, 0, -6, 1.5], [0.2, 0, 0, 0, -0.2]])
+    generator = np.array(
+        [[-1, 1, 0, 0, 0], [0, -6, 6, 0, 0], [0, 0, -6, 6, 0], [4.5, 0, 0, -6, 1.5], [0.2, 0, 0, 0, -0.2]]
+    )
     moves = [("start", "S", "P", 1), ("finish", "P", "S", 1.5), ("addict", "P", "A", 0.5), ("recover", "A", "S", 0.2)]
     model = chain(*moves, agents={"stay": {"P": {"distribution": "gamma", "shape": 3}}}, S=0, P=200, A=0)
     times = [0.2, 0.5, 1, 3]

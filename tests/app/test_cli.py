@@ -45,7 +45,9 @@ def test_help_imports_nothing_heavy(tmp_path):
 def test_it_works_beside_the_users_own_modules(tmp_path):
     for name in ("ode", "gillespie", "abm", "core"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit('the wrong module')")
-    result = python("-m", "opioidsim", "run", "spar", "--engine", "ssa", "--replicates", "2", "--seed", "1", cwd=tmp_path)
+    result = python(
+        "-m", "opioidsim", "run", "spar", "--engine", "ssa", "--replicates", "2", "--seed", "1", cwd=tmp_path
+    )
     assert result.returncode == 0 and "spar by ssa" in result.stdout
 
 
@@ -66,8 +68,13 @@ def test_the_diagram_has_every_compartment_and_rate(name):
 
 @pytest.mark.parametrize("engine", ["ode", "ssa", "tau", "agents"])
 def test_run_writes_what_python_gives(cli, tmp_path, engine):
-    code, out, _ = cli(f"run spar --engine {engine} --population 1e4 --until 2 --replicates 3 --seed 7 --set zeta=0.5 --count A=9 --out out")
-    expected = osim.simulate(osim.load("spar").with_parameters(zeta=0.5).with_counts(A=9), engine, until=2, replicates=3, seed=7)
+    code, out, _ = cli(
+        f"run spar --engine {engine} --population 1e4 --until 2 --replicates 3 --seed 7 --set zeta=0.5 "
+        "--count A=9 --out out"
+    )
+    expected = osim.simulate(
+        osim.load("spar").with_parameters(zeta=0.5).with_counts(A=9), engine, until=2, replicates=3, seed=7
+    )
     assert code == 0 and expected.describe() in out and "overdose" in out
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out/paths.csv"), expected.to_frame(flows=True))
     files = {path.name for path in (tmp_path / "out").iterdir()}
@@ -155,8 +162,12 @@ def test_a_users_text_stays_text(cli, tmp_path):
             tags.add(tag)
 
     hostile = r"<script>x</script> [/bold] $\\frac{$ \u001b[2J"
-    model = f'name = "../{hostile}"\ntitle = "{hostile}"\ntime_unit = "{hostile}"' + SWITCH.replace("start =", '"=1+1" =')
-    model = model.replace("P = 0.1", f'P = {{ initial = 0.1, prescribed = true, drug = "@SUM(A1)", label = "{hostile}" }}')
+    model = f'name = "../{hostile}"\ntitle = "{hostile}"\ntime_unit = "{hostile}"' + SWITCH.replace(
+        "start =", '"=1+1" ='
+    )
+    model = model.replace(
+        "P = 0.1", f'P = {{ initial = 0.1, prescribed = true, drug = "@SUM(A1)", label = "{hostile}" }}'
+    )
     code, out, _ = cli("show town.toml --out out", model)
     assert code == 0 and "[/bold]" in out and "\x1b" not in out
     assert cli("run town.toml --engine agents --population 20 --seed 1 --out out")[0] == 0

@@ -27,7 +27,9 @@ def test_edge_lists_as_people_save_them(tmp_path, text):
 
 def test_a_model_file_holds_its_edge_list_and_takes_its_size(tmp_path):
     nx.write_edgelist(nx.cycle_graph(30), tmp_path / "ring.txt")
-    (tmp_path / "town.toml").write_text('extends = "spar-illicit"\n[agents]\nnetwork = { file = "ring.txt", transitions = ["black_market"] }')
+    (tmp_path / "town.toml").write_text(
+        'extends = "spar-illicit"\n[agents]\nnetwork = { file = "ring.txt", transitions = ["black_market"] }'
+    )
     model = osim.load(tmp_path / "town.toml")
     assert model.population == len(model.agents.network.edges) == 30
     with pytest.raises(osim.ModelError, match="has 30 nodes, but the population is 31"):

@@ -18,7 +18,13 @@ def write(folder, text, name="town.toml"):
 
 def test_format_1_opens_whole_and_runs():
     model = osim.load(FIXTURE)
-    assert (model.name, model.time_unit, model.population, model.until, model.affected) == ("town", "month", 4, 12, ("A",))
+    assert (model.name, model.time_unit, model.population, model.until, model.affected) == (
+        "town",
+        "month",
+        4,
+        12,
+        ("A",),
+    )
     assert model.compartments["P"].drug == "codeine" and model.parameters["beta"].range == (0.1, 1)
     assert model.agents.stay["P"].shape == 3 and model.agents.network.edges == ((0, 1), (1, 2), (2, 3))
     assert model.network().rates(6.0, np.array([2.0, 1, 1])) == pytest.approx([0.05, 3, 0.075, 0.007, 0.01])
@@ -59,7 +65,8 @@ def test_extends_overrides_single_entries(tmp_path):
 
 
 def test_extends_merges_the_agents_table(tmp_path):
-    text = 'extends = "four-opioids-fixed"\n[agents]\nstay.P1 = false\nstay.P2 = { distribution = "Log-Normal", sigma = 1 }'
+    text = 'extends = "four-opioids-fixed"\n[agents]\nstay.P1 = false\n'
+    text += 'stay.P2 = { distribution = "Log-Normal", sigma = 1 }'
     stays = osim.load(write(tmp_path, text)).agents.stay
     assert {key: stay.distribution for key, stay in stays.items()} == {"P2": "lognormal", "P3": "fixed", "P4": "fixed"}
 
@@ -97,13 +104,19 @@ def places(table, path=()):
 
 
 junk = st.recursive(
-    st.sampled_from([True, False, -1, 0, 2, 0.5, 1e400, float("nan"), 10**400, "", "rest", "S", "A", "t", "gamma", "1/0", "x y"]),
-    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["rate", "to", "value", "x"]), inner, max_size=2),
+    st.sampled_from(
+        [True, False, -1, 0, 2, 0.5, 1e400, float("nan"), 10**400, "", "rest", "S", "A", "t", "gamma", "1/0", "x y"]
+    ),
+    lambda inner: (
+        st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["rate", "to", "value", "x"]), inner, max_size=2)
+    ),
     max_leaves=3,
 )
 
 
-@given(st.lists(st.tuples(st.sampled_from(list(places(tomllib.loads(FIXTURE.read_text())))), junk), min_size=1, max_size=1))
+@given(
+    st.lists(st.tuples(st.sampled_from(list(places(tomllib.loads(FIXTURE.read_text())))), junk), min_size=1, max_size=1)
+)
 def test_a_damaged_entry_is_accepted_or_refused_in_one_line(damage):
     tables = tomllib.loads(FIXTURE.read_text())
     for path, value in damage:

@@ -83,14 +83,27 @@ def test_any_identifier_is_a_name(word):
 
 @pytest.mark.parametrize(
     "code",
-    ["__import__('os').system('x')", "a.b", "a[0]", "(lambda: 1)()", "open(a)", "[a for a in b]", "a; b", "f'{a}'", "(a := 1)", "exp(*a)"],
+    [
+        "__import__('os').system('x')",
+        "a.b",
+        "a[0]",
+        "(lambda: 1)()",
+        "open(a)",
+        "[a for a in b]",
+        "a; b",
+        "f'{a}'",
+        "(a := 1)",
+        "exp(*a)",
+    ],
 )
 def test_code_is_refused(code):
     with pytest.raises(ModelError):
         parse(code)
 
 
-@pytest.mark.parametrize("text", ["1+" * 5000 + "1", "-" * 1500 + "1", "exp(" * 100 + "1" + ")" * 100, "2**" * 600 + "2"])
+@pytest.mark.parametrize(
+    "text", ["1+" * 5000 + "1", "-" * 1500 + "1", "exp(" * 100 + "1" + ")" * 100, "2**" * 600 + "2"]
+)
 def test_size_limit(text):
     with pytest.raises(ModelError, match="size limit"):
         parse(text)

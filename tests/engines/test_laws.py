@@ -6,8 +6,6 @@ from scipy import stats
 from scipy.linalg import expm
 from support import LEVEL, STOCHASTIC, assert_law, assert_mean, chain, simulate
 
-import opioidsim as osim
-
 pytestmark = [pytest.mark.parametrize("engine", STOCHASTIC), pytest.mark.filterwarnings("ignore:.*rounds to nobody")]
 
 

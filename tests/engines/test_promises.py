@@ -40,7 +40,10 @@ def test_a_replicate_depends_only_on_the_seed_and_its_number(engine):
     options = {"population": 5_000 if engine == "tau" else 300, "until": 4, "points": 5, "seed": 5}
     many = stacked(simulate("spahr", engine, replicates=70, workers=1, **options))
     for replicates, workers in ((1, 1), (3, 2), (9, 1), (70, 3)):
-        assert (stacked(simulate("spahr", engine, replicates=replicates, workers=workers, **options)) == many[:, :replicates]).all()
+        assert (
+            stacked(simulate("spahr", engine, replicates=replicates, workers=workers, **options))
+            == many[:, :replicates]
+        ).all()
     assert (many[:, 0] != many[:, 1]).any()
     assert (stacked(simulate("spahr", engine, **options | {"seed": 6}))[:, 0] != many[:, 0]).any()
 
@@ -71,14 +74,20 @@ RING = chain(
 
 @every_engine
 @settings(max_examples=15)
-@given(rates=st.lists(st.sampled_from([0, 0.01, 1, 30]), min_size=4, max_size=4), size=st.integers(0, 8), seed=st.integers(0, 99))
+@given(
+    rates=st.lists(st.sampled_from([0, 0.01, 1, 30]), min_size=4, max_size=4),
+    size=st.integers(0, 8),
+    seed=st.integers(0, 99),
+)
 def test_counts_stay_whole_and_add_up(engine, rates, size, seed):
     population = 7**size if engine in ("ode", "tau") else 2**size
     model = RING.with_parameters(dict(zip(RING.parameters, rates, strict=True)))
     run = simulate(model, engine, population=population, until=1, points=4, replicates=4, seed=seed)
     assert stacked(run).min() >= -1e-9 * population * (engine == "ode")
     assert run["A"] + run["B"] + run["C"] == pytest.approx(population, rel=1e-8 * (engine == "ode"), abs=0)
-    assert run["B"] - run["B"][:, :1] == pytest.approx(run.flow("ab") - run.flow("bc"), abs=1e-7 * population * (engine == "ode"))
+    assert run["B"] - run["B"][:, :1] == pytest.approx(
+        run.flow("ab") - run.flow("bc"), abs=1e-7 * population * (engine == "ode")
+    )
     assert engine == "ode" or run["A"].dtype == np.int64
 
 

@@ -12,7 +12,10 @@ RATES = {
     "ramp": ("0.4 * t", lambda t: 0.2 * t**2),
     "sine": ("2 + 2 * sin(3 * t)", lambda t: 2 * t + 2 * (1 - np.cos(3 * t)) / 3),
     "pulse": ("1500 if 3.137 <= t < 3.147 else 0", lambda t: 1500 * np.clip(t - 3.137, 0, 0.01)),
-    "bump": ("3000 * exp(-((t - 6.02) / 0.003) ** 2)", lambda t: 4.5 * math.sqrt(math.pi) * special.erfc((6.02 - t) / 0.003)),
+    "bump": (
+        "3000 * exp(-((t - 6.02) / 0.003) ** 2)",
+        lambda t: 4.5 * math.sqrt(math.pi) * special.erfc((6.02 - t) / 0.003),
+    ),
     "seasons": ("6 * (t % 1 < 0.25)", lambda t: 6 * (np.floor(t) / 4 + np.minimum(t % 1, 0.25))),
 }
 

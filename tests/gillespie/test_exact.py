@@ -12,7 +12,9 @@ from opioidsim.gillespie.serial import SerialSampler
 @pytest.mark.parametrize("name", ["spar", "four-opioids", "spahr", "vicodin-siad"])
 def test_the_lanes_the_serial_kernel_and_numpy_give_the_same_paths(name):
     times = np.array([0, 1, 4.0])
-    lanes, reference = (simulate(name, engine, population=300, times=times, replicates=11) for engine in ("ssa", "numpy"))
+    lanes, reference = (
+        simulate(name, engine, population=300, times=times, replicates=11) for engine in ("ssa", "numpy")
+    )
     process = Process(osim.load(name).network(300), times, 4.0)
     words, serial = process.start("ssa", 1, 11)
     run_batches(SerialSampler(process, words, serial), [range(11)], 1, silent)
@@ -29,6 +31,7 @@ def test_the_kernel_holds_structure_but_no_numbers_or_names():
     assert not any(text in source for text in ("0.123", "secret", "import"))
 
 
+@pytest.mark.slow
 def test_fifty_compartments_and_two_hundred_transitions():
     """Everyone walks on a ring, so the mean is the random walk's, which a Fourier transform gives."""
     hops = {1: 1.0, 2: 0.5, 7: 0.25, -1: 0.125}

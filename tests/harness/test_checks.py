@@ -38,14 +38,19 @@ def test_no_checks_is_no_agreement():
 
 @pytest.mark.parametrize("mean", [0.01, 50])
 def test_mean_intervals_even_for_rare_events(mean):
-    intervals = [checks.mean_interval(sample, 1, 0.05) for sample in np.random.default_rng(1).poisson(mean, (1_000, 32))]
+    intervals = [
+        checks.mean_interval(sample, 1, 0.05) for sample in np.random.default_rng(1).poisson(mean, (1_000, 32))
+    ]
     assert_coverage([abs(centre - mean) > half for centre, half in intervals], 0.05)
 
 
 @pytest.mark.parametrize("exponent", [-0.5, -0.25])
 def test_slope_intervals(exponent):
     rng = np.random.default_rng(1)
-    intervals = [checks.slope_interval([(n, rng.normal(1, n**exponent, (2, 64, 3))) for n in (100, 500, 2_500)], 0.05) for _ in range(400)]
+    intervals = [
+        checks.slope_interval([(n, rng.normal(1, n**exponent, (2, 64, 3))) for n in (100, 500, 2_500)], 0.05)
+        for _ in range(400)
+    ]
     assert_coverage([abs(slope - exponent) > half for slope, half in intervals], 0.05)
     assert max(half for _, half in intervals) < 0.06
 

@@ -18,12 +18,18 @@ def compare(model, **options):
     return osim.compare(model, **{"seed": 1, "until": 2, "workers": 1} | options)
 
 
+@pytest.mark.slow
 def test_spar_agrees_with_the_defaults():
     comparison = osim.compare("spar", seed=1)
     assert comparison.verdict == "agree"
     assert comparison.tolerances == {"ssa": 0.01, "tau": 0.01, "agents": 0.05}
     assert comparison.equilibrium.shares["A"] == pytest.approx(0.01241615)
-    assert comparison.table.groupby("check").size().to_dict() == {"path": 48, "equilibrium": 12, "spread": 3, "distribution": 8}
+    assert comparison.table.groupby("check").size().to_dict() == {
+        "path": 48,
+        "equilibrium": 12,
+        "spread": 3,
+        "distribution": 8,
+    }
     assert (comparison.ladder.groupby("engine")["population"].nunique() == 4).all()
 
 
@@ -56,6 +62,7 @@ def test_the_right_means_with_the_wrong_distribution_differ():
     assert (verdicts["path"], verdicts["distribution"]) == ("agree", "differ")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starvation", [{"replicates": 2}, {"replicates": 8}, {"budget": 0.5}, {"budget": 1e-9}])
 def test_starved_of_runs_it_is_inconclusive(starvation):
     comparison = osim.compare("spar", seed=1, workers=1, **starvation)
@@ -68,7 +75,11 @@ def test_lost_runs_are_reported_and_survivors_compared():
     assert comparison.verdict == "agree"
     assert any("I died out" in note and "survivors" in note for note in comparison.notes)
     rungs = comparison.ladder.query("compartment == 'I'")
-    assert_mean([(rungs["lost"] * rungs["replicates"]).sum()], rungs["replicates"].sum() / 3, variance=rungs["replicates"].sum() * 2 / 9)
+    assert_mean(
+        [(rungs["lost"] * rungs["replicates"]).sum()],
+        rungs["replicates"].sum() / 3,
+        variance=rungs["replicates"].sum() * 2 / 9,
+    )
 
 
 def test_finite_size_bias_is_not_called_a_difference():
@@ -119,7 +130,10 @@ def test_the_result_does_not_depend_on_the_workers():
     assert first.equals(second)
 
 
-@pytest.mark.parametrize("options", [{"tolerance": 5}, {"tolerance": math.nan}, {"engines": ["ode"]}, {"engines": "gillespie"}, {"budget": 0}])
+@pytest.mark.parametrize(
+    "options",
+    [{"tolerance": 5}, {"tolerance": math.nan}, {"engines": ["ode"]}, {"engines": "gillespie"}, {"budget": 0}],
+)
 def test_bad_settings(options):
     with pytest.raises(osim.SettingsError):
         osim.compare("spar", **options)

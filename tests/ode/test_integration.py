@@ -20,12 +20,17 @@ def test_flows_account_for_every_change(name):
 
 @pytest.mark.parametrize(
     "model",
-    [*map(osim.load, ("spahr", "vicodin-siad")), chain(("x", "S", "A", "max(sqrt(A), sin(S)) ** 1.5 * log(2 + abs(A - S))"), S=0.7, A=0.3)],
+    [
+        *map(osim.load, ("spahr", "vicodin-siad")),
+        chain(("x", "S", "A", "max(sqrt(A), sin(S)) ** 1.5 * log(2 + abs(A - S))"), S=0.7, A=0.3),
+    ],
 )
 def test_the_symbolic_jacobian_matches_differences(model):
     field, state = Field(model.network(), 1.0), model.network().initial
     steps = np.diag(state * 1e-5)
-    differences = (field.flux(0, 0.5, state[:, None] + steps) - field.flux(0, 0.5, state[:, None] - steps)) / (2e-5 * state)
+    differences = (field.flux(0, 0.5, state[:, None] + steps) - field.flux(0, 0.5, state[:, None] - steps)) / (
+        2e-5 * state
+    )
     assert field.flux_jacobian(0, 0.5, state) == approx(differences, rel=1e-6, abs=1e-9)
 
 

@@ -88,14 +88,21 @@ def test_spar_from_1999(values, shares):
 
 def test_spar_policy():
     model = osim.load("spar")
-    base, treated, both = (final(model.with_parameters(p), 5)["A"] for p in ({}, {"zeta": 0.5}, {"zeta": 0.5, "delta": 0.2}))
+    base, treated, both = (
+        final(model.with_parameters(p), 5)["A"] for p in ({}, {"zeta": 0.5}, {"zeta": 0.5, "delta": 0.2})
+    )
     assert 1 - treated / base == approx(0.21, abs=0.005)
     assert (1 - both / treated, 1 - both / base) == approx((0.087, 0.275), abs=0.0005)
 
 
 @pytest.mark.parametrize(
     ("name", "people", "epsilon", "deaths"),
-    [("spar-nyc", 8438271, 3, 231.09), ("spar-nys", 11152448, 3, 555.04), ("spar-nyc", 8438271, 0.5, 414.31), ("spar-nys", 11152448, 0.5, 1139.63)],
+    [
+        ("spar-nyc", 8438271, 3, 231.09),
+        ("spar-nys", 11152448, 3, 555.04),
+        ("spar-nyc", 8438271, 0.5, 414.31),
+        ("spar-nys", 11152448, 0.5, 1139.63),
+    ],
 )
 def test_new_york_deaths(name, people, epsilon, deaths):
     model = osim.load(name).with_parameters(epsilon=epsilon)
@@ -110,7 +117,12 @@ def test_four_opioids_equilibrium():
 
 @pytest.mark.parametrize(
     ("drug", "removed", "shared", "elasticity"),
-    [(1, 27.761, 38.555, 0.1179), (2, 25.257, 30.112, 0.1820), (3, 25.908, 30.689, 0.1662), (4, 27.899, 31.401, 0.1155)],
+    [
+        (1, 27.761, 38.555, 0.1179),
+        (2, 25.257, 30.112, 0.1820),
+        (3, 25.908, 30.689, 0.1662),
+        (4, 27.899, 31.401, 0.1155),
+    ],
 )
 def test_four_opioids_without_a_drug(drug, removed, shared, elasticity):
     model, key = osim.load("four-opioids"), f"alpha_{drug}"
@@ -126,13 +138,19 @@ def test_four_opioids_without_a_drug(drug, removed, shared, elasticity):
 
 
 def test_spahr_equilibria():
-    assert list(stable("spahr").shares.values()) == approx((0.9248005, 0.0670307, 0.0005321, 0.0013288, 0.0063079), abs=1e-7)
+    assert list(stable("spahr").shares.values()) == approx(
+        (0.9248005, 0.0670307, 0.0005321, 0.0013288, 0.0063079), abs=1e-7
+    )
     assert any(e.shares["H"] == 0 and e.shares["A"] > 0 and not e.stable for e in osim.equilibria(osim.load("spahr")))
 
 
 @pytest.mark.parametrize(
     ("name", "at_40_months", "at_rest"),
-    [("vicodin-cvt", 3_145_047, 2_368_804), ("vicodin-sic", 2_078_058, 1_306_822), ("vicodin-siad", 1_562_979, 746_929)],
+    [
+        ("vicodin-cvt", 3_145_047, 2_368_804),
+        ("vicodin-sic", 2_078_058, 1_306_822),
+        ("vicodin-siad", 1_562_979, 746_929),
+    ],
 )
 def test_vicodin(name, at_40_months, at_rest):
     assert NATION * final(name, 40)["A"] == approx(at_40_months, abs=1)

@@ -14,6 +14,7 @@ import opioidsim as osim
 
 RUNS = {"ssa": 10_000, "numpy": 1_000, "tau": 10_000}
 BUSY = (5, 23)  # about 100,000 events in a run, which is too many for NumPy in a test
+APPROXIMATE = (23, 31)  # 10,000 runs show the bias of tau at its default accuracy, so these get a finer one
 
 
 def error_of_y_in_case_3(times):
@@ -26,11 +27,13 @@ def error_of_y_in_case_3(times):
     return np.sqrt(1 + (fourth / second**2 - 3) / 200)
 
 
-def misses(case, engine, runs, seed, points, *, again=False):
+def misses(case, engine, runs, seed, points, *, again=False, **options):
     """Where Z or Y is out of range, by species, statistic and time."""
     stem = shared("dsmts") / f"{case:05d}" / f"{case:05d}"
     exact = pd.read_csv(f"{stem}-results.csv").head(points)
-    run = simulate(osim.load(f"{stem}-sbml-l3v1.xml"), engine, times=exact.iloc[:, 0], replicates=runs, seed=seed)
+    run = simulate(
+        osim.load(f"{stem}-sbml-l3v1.xml"), engine, times=exact.iloc[:, 0], replicates=runs, seed=seed, **options
+    )
     found = []
     for key in (column.removesuffix("-mean") for column in exact if column.endswith("-mean")):
         mean, sd, values = exact[f"{key}-mean"].to_numpy(), exact[f"{key}-sd"].to_numpy(), run[key]
@@ -45,9 +48,10 @@ def misses(case, engine, runs, seed, points, *, again=False):
 
 
 @pytest.mark.parametrize("case", range(1, 40))
-@pytest.mark.parametrize("engine", RUNS)
+@pytest.mark.parametrize("engine", ["ssa", *(pytest.param(key, marks=pytest.mark.slow) for key in ("numpy", "tau"))])
 def test_case(engine, case):
     runs, points = (200, 3) if engine == "numpy" and case in BUSY else (RUNS[engine], 51)
-    missed = misses(case, engine, runs, case, points)
+    options = {"accuracy": 0.005} if engine == "tau" and case in APPROXIMATE else {}
+    missed = misses(case, engine, runs, case, points, **options)
     if missed.any():
-        assert not (missed & misses(case, engine, 10 * runs, 1000 + case, points, again=True)).any()
+        assert not (missed & misses(case, engine, 10 * runs, 1000 + case, points, again=True, **options)).any()

@@ -25,7 +25,8 @@ def species(key, amount, extra='hasOnlySubstanceUnits="true" boundaryCondition="
 
 def reaction(law, uses=("X", 1), makes=None, inside="", extra='reversible="false" fast="false"'):
     sides = "".join(
-        f'<listOf{side}><speciesReference species="{pair[0]}" stoichiometry="{pair[1]}" constant="true"/></listOf{side}>'
+        f'<listOf{side}><speciesReference species="{pair[0]}" stoichiometry="{pair[1]}" '
+        f'constant="true"/></listOf{side}>'
         for side, pair in (("Reactants", uses), ("Products", makes))
         if pair
     )
@@ -33,9 +34,12 @@ def reaction(law, uses=("X", 1), makes=None, inside="", extra='reversible="false
 
 
 def event(trigger, inside="", initially="true", **sets):
-    assignments = "".join(f'<eventAssignment variable="{key}">{mathml(value)}</eventAssignment>' for key, value in sets.items())
+    assignments = "".join(
+        f'<eventAssignment variable="{key}">{mathml(value)}</eventAssignment>' for key, value in sets.items()
+    )
     return (
-        f'<event useValuesFromTriggerTime="true"><trigger initialValue="{initially}" persistent="true">{mathml(trigger)}'
+        f'<event useValuesFromTriggerTime="true"><trigger initialValue="{initially}" '
+        f'persistent="true">{mathml(trigger)}'
         f"</trigger>{inside}<listOfEventAssignments>{assignments}</listOfEventAssignments></event>"
     )
 
@@ -74,7 +78,9 @@ def test_concentrations_functions_local_parameters_and_assignments(load):
             + species("Y", 0, 'hasOnlySubstanceUnits="false" boundaryCondition="false"'),
             InitialAssignments=f'<initialAssignment symbol="X">{mathml("100 * k")}</initialAssignment>',
             Rules=f'<assignmentRule variable="Y">{mathml("3 * X + time")}</assignmentRule>',
-            Reactions=reaction("f(k, X)", inside='<listOfLocalParameters><localParameter id="k" value="4"/></listOfLocalParameters>'),
+            Reactions=reaction(
+                "f(k, X)", inside='<listOfLocalParameters><localParameter id="k" value="4"/></listOfLocalParameters>'
+            ),
         )
     )
     assert at(model, 1) == approx(100 * math.exp(-2))  # 50 per volume, falling at 4 / 2
@@ -93,7 +99,9 @@ def test_other_levels(load, level, version):
 @pytest.mark.parametrize("engine", ENGINES[1:])
 @pytest.mark.parametrize(("uses", "makes"), [(3, 7), (0.5, 1.25)])
 def test_any_stoichiometry(load, engine, uses, makes):
-    model = load(document(Species=species("X", 100) + species("Y", 0), Reactions=reaction("k * X", ("X", uses), ("Y", makes))))
+    model = load(
+        document(Species=species("X", 100) + species("Y", 0), Reactions=reaction("k * X", ("X", uses), ("Y", makes)))
+    )
     run = simulate(model, engine, times=[1, 100], replicates=9)
     assert (run["X"] == 100 - uses * run.flow("R")).all() and (run["Y"] == makes * run.flow("R")).all()
     assert (run["X"][:, -1] == 100 % uses).all()
@@ -103,7 +111,12 @@ def test_any_stoichiometry(load, engine, uses, makes):
 def test_events_on_time_and_state_and_a_chain_of_them(load, engine):
     events = event("time == 2", k="0") + event("k < 0.1 && time > 3", X="7") + event("X == 7 && k == 0", Y="Y + 1")
     events += event("time >= 0", initially="false", Y="10")
-    run = simulate(load(document(Species=species("X", 1000) + species("Y", 0), Events=events)), engine, times=[0, 2, 2.9, 4], replicates=3)
+    run = simulate(
+        load(document(Species=species("X", 1000) + species("Y", 0), Events=events)),
+        engine,
+        times=[0, 2, 2.9, 4],
+        replicates=3,
+    )
     assert (run["X"][:, 1] == run["X"][:, 2]).all() and (run["X"][:, 1] > 200).all() and (run["X"][:, 3] == 7).all()
     assert (run["Y"] == [10, 10, 10, 11]).all() and (run["k"] == [0.5, 0, 0, 0]).all()
 
@@ -153,11 +166,20 @@ def test_mathml(load, formula, value):
         ("compartment size", {"Rules": f'<assignmentRule variable="cell">{mathml("1 + time")}</assignmentRule>'}),
         ("size of compartment cell", {"Events": event("X < 5", cell="9")}),
         ("sets time against", {"Events": event("time > X", X="9")}),
-        ("package 'comp'", {"attributes": 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:x="1"'}),
+        (
+            "package 'comp'",
+            {"attributes": 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:x="1"'},
+        ),
         ("unknown name 'kk'. Did you mean 'k'", {"Reactions": reaction("kk * X")}),
         ("k has no value", {"Parameters": '<parameter id="k" constant="true"/>'}),
         ("circle", {"Rules": f'<assignmentRule variable="k">{mathml("k + 1")}</assignmentRule>'}),
-        ("circle", {"FunctionDefinitions": f'<functionDefinition id="f">{mathml("lambda(x, f(x))")}</functionDefinition>', "Reactions": reaction("f(X)")}),
+        (
+            "circle",
+            {
+                "FunctionDefinitions": f'<functionDefinition id="f">{mathml("lambda(x, f(x))")}</functionDefinition>',
+                "Reactions": reaction("f(X)"),
+            },
+        ),
         ("size limit", {"Reactions": reaction("exp(" * 250 + "X" + ")" * 250)}),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -190,7 +212,10 @@ def test_encodings(load, encoding):
     assert load("\r\n" + document('name="Café"'), encoding).title == "Café"
 
 
-WHOLE = document(Events=event("X < 5", X="k * 9"), Rules=f'<assignmentRule variable="k">{mathml("min(1, 2 / cell)")}</assignmentRule>')
+WHOLE = document(
+    Events=event("X < 5", X="k * 9"),
+    Rules=f'<assignmentRule variable="k">{mathml("min(1, 2 / cell)")}</assignmentRule>',
+)
 
 
 @given(st.integers(0, len(WHOLE)), st.integers(1, 25))

@@ -39,7 +39,9 @@ def test_reading_it_back_gives_the_same_ode(tmp_path, name):
     (tmp_path / "model.xml").write_text(osim.to_sbml(osim.load(name), population=5_000), encoding="utf-8")
     first = simulate(name, "ode", population=5_000)
     second = simulate(tmp_path / "model.xml", "ode", times=first.times)
-    assert first.to_frame(flows=True).to_numpy() == pytest.approx(second.to_frame(flows=True).to_numpy(), rel=1e-6, abs=1e-6)
+    assert first.to_frame(flows=True).to_numpy() == pytest.approx(
+        second.to_frame(flows=True).to_numpy(), rel=1e-6, abs=1e-6
+    )
 
 
 def test_what_only_agents_see_is_not_dropped_in_silence():
