@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 import peers
 from scipy import stats
-from timing import machine, one_core, timed, verdict
+from timing import in_turns, machine, one_core, timed, verdict
 
 import opioidsim as osim
 
@@ -87,7 +87,7 @@ def main() -> int:
         small, large = (timed(functools.partial(ours, spar, "tau", size, 256))[0] for size in (10**6, 330_000_000))
         verdict("cost of N = 330 million over 1 million", large / small, "at most 2x", large <= 2 * small)
     print(f"\nspar, ssa, N = 10,000, {many:,} replicates, two workers against one")
-    (one, first), (two, second) = (timed(functools.partial(ours, spar, "ssa", 10**4, many, k)) for k in (1, 2))
+    (one, first), (two, second) = in_turns([functools.partial(ours, spar, "ssa", 10**4, many, k) for k in (1, 2)])
     agreements.append(np.array_equal(first, second))
     verdict(f"results {'identical' if agreements[-1] else 'DIFFER'}", one / two, "1.7x", one / two >= 1.7)
     return 0 if all(agreements) else 1

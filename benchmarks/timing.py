@@ -4,7 +4,7 @@ import contextlib
 import os
 import platform
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import TypeVar
@@ -34,6 +34,12 @@ def timed(work: Callable[[], T], patience: float = 6.0) -> tuple[float, T]:
         result = work()
         times.append(time.perf_counter() - began)
     return min(times), result
+
+
+def in_turns(works: Sequence[Callable[[], T]], rounds: int = 15) -> list[tuple[float, T]]:
+    """The best run of each, taken in turns so that a change in the machine's load hits them alike."""
+    runs = [[timed(work, patience=0) for work in works] for _ in range(rounds)]
+    return [min(own, key=lambda run: run[0]) for own in zip(*runs, strict=True)]
 
 
 def machine(*packages: str) -> str:

@@ -16,7 +16,7 @@ MAX_POPULATION = 10**12
 def finite_number(value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError("should be a number, without quotes")
-    if not (value < 1e308 and -value < 1e308):
+    if not abs(value) < 1e308:  # type: ignore[operator]
         raise ValueError("should be a finite number")
     return value.item() if isinstance(value, np.generic) else value
 

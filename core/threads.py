@@ -30,10 +30,10 @@ def wait_for(jobs: Sequence[Future[Any]], tick: Callable[[], None] | None = None
 
 
 def split(replicates: int, workers: int, multiple: int = 1) -> list[range]:
-    """Consecutive batches: a few for each worker, in whole multiples where there are enough to go round."""
+    """Consecutive batches: up to 16 for each worker, in whole multiples where there are enough to go round."""
     size = -(-replicates // workers)
     if size > multiple and workers > 1:
-        size = multiple * -(-size // (8 * multiple))
+        size = multiple * -(-size // (16 * multiple))
     return [range(first, min(first + size, replicates)) for first in range(0, replicates, size)]
 
 
