@@ -9,12 +9,27 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from opioidsim.abm.community import Community as Community
     from opioidsim.abm.person import Person as Person
+    from opioidsim.analysis.branching import Branching as Branching
+    from opioidsim.analysis.branching import branching as branching
+    from opioidsim.analysis.distribution import Distribution as Distribution
+    from opioidsim.analysis.estimates import Estimate as Estimate
+    from opioidsim.analysis.extinction import extinction as extinction
+    from opioidsim.analysis.master import MasterEquation as MasterEquation
+    from opioidsim.analysis.master import master_equation as master_equation
+    from opioidsim.analysis.noise import LinearNoise as LinearNoise
+    from opioidsim.analysis.noise import linear_noise as linear_noise
+    from opioidsim.analysis.noise import smallest_population as smallest_population
+    from opioidsim.analysis.outcome import Extinction as Extinction
     from opioidsim.app.comparison_plots import plot_comparison as plot_comparison
     from opioidsim.app.diagram import plot_diagram as plot_diagram
+    from opioidsim.app.extinction_plots import plot_distribution as plot_distribution
+    from opioidsim.app.extinction_plots import plot_extinction as plot_extinction
+    from opioidsim.app.noise_plots import plot_noise as plot_noise
     from opioidsim.app.people_plots import plot_time_to as plot_time_to
     from opioidsim.app.people_plots import plot_timeline as plot_timeline
     from opioidsim.app.plots import plot_run as plot_run
     from opioidsim.app.report import write_report as write_report
+    from opioidsim.app.study import Study as Study
     from opioidsim.core.catalogue import load as load
     from opioidsim.core.catalogue import models as models
     from opioidsim.core.errors import LimitError as LimitError
@@ -42,11 +57,21 @@ __version__ = "0.1.0"
 _MODULES = {
     "abm.community": ["Community"],
     "abm.person": ["Person"],
+    "analysis.branching": ["Branching", "branching"],
+    "analysis.distribution": ["Distribution"],
+    "analysis.estimates": ["Estimate"],
+    "analysis.extinction": ["extinction"],
+    "analysis.master": ["MasterEquation", "master_equation"],
+    "analysis.noise": ["LinearNoise", "linear_noise", "smallest_population"],
+    "analysis.outcome": ["Extinction"],
+    "app.extinction_plots": ["plot_distribution", "plot_extinction"],
+    "app.noise_plots": ["plot_noise"],
     "app.comparison_plots": ["plot_comparison"],
     "app.people_plots": ["plot_time_to", "plot_timeline"],
     "app.diagram": ["plot_diagram"],
     "app.plots": ["plot_run"],
     "app.report": ["write_report"],
+    "app.study": ["Study"],
     "core.catalogue": ["load", "models"],
     "core.errors": ["LimitError", "ModelError", "OpioidsimError", "OpioidsimWarning", "RateError", "SettingsError"],
     "core.model": ["Model"],

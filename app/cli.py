@@ -40,7 +40,7 @@ def _whole(text: str) -> int:
 
 def _fraction(text: str) -> float:
     try:
-        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        return float(str(text).removesuffix("%")) / (100 if str(text).endswith("%") else 1)
     except ValueError:
         raise typer.BadParameter(f"{text!r} is not a fraction, such as 0.02 or 2%.") from None
 
@@ -59,6 +59,20 @@ Until = Annotated[float | None, Option(metavar="TIME", help="The horizon, in the
 Seed = Annotated[int | None, Option(metavar="N", help="Repeats a result. Without it, one is drawn and printed.")]
 Workers = Annotated[int | None, _count(help="Cores to use; all by default. Results do not depend on it.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+Population = Annotated[int | None, _count(help="The number of people; the model's own by default.")]
+MaxEvents = Annotated[float | None, Option(metavar="N", help="Raise the limit on work.")]
+Chosen = Annotated[
+    list[str] | None,
+    Option("--compartments", "--compartment", metavar="NAMES", help="As in A,R; the model's affected ones by default."),
+]
+Spread = Annotated[
+    float, Option(parser=_fraction, metavar="X", help="Find the least N at which sd / mean is within this.")
+]
+
+
+def _names(items: list[str] | None) -> list[str] | None:
+    """Names from an option that may be repeated, or hold a list with commas."""
+    return [name for item in items or () for name in item.replace(",", " ").split()] or None
 
 
 def _version(asked: bool) -> None:
@@ -106,7 +120,7 @@ def run(
     engine: Annotated[str, Option(metavar="NAME", help="ode, ssa (exact), tau (tau-leaping) or agents.")] = "ode",
     changes: Sets = None,
     counts: Counts = None,
-    population: Annotated[int | None, _count(help="The number of people; the model's own by default.")] = None,
+    population: Population = None,
     until: Until = None,
     replicates: Annotated[int | None, _count(help="By default 100, or 10 for agents.")] = None,
     points: Annotated[int | None, _count(help="Output times; 101 by default.")] = None,
@@ -121,7 +135,8 @@ def run(
     time_step: Annotated[
         float | None, Option(metavar="TIME", help="For agents: move on a fixed step, which brings a bias.")
     ] = None,
-    max_events: Annotated[float | None, Option(metavar="N", help="Raise the limit on work.")] = None,
+    noise: Annotated[bool, Option("--noise", help="Draw the linear-noise band on the plot.")] = False,
+    max_events: MaxEvents = None,
     quiet: Quiet = False,
 ) -> None:
     """Run a model on one engine and print a summary."""
@@ -132,6 +147,7 @@ def run(
         engine,
         out,
         replicates,
+        noise,
         population=population,
         until=until,
         points=points,
@@ -192,11 +208,80 @@ def compare(
 
 
 @app.command()
+def extinction(
+    model: Name,
+    methods: Annotated[
+        list[str] | None,
+        Option("--method", metavar="NAMES", help="ssa (default), exact, splitting or agents; several with commas."),
+    ] = None,
+    compartments: Chosen = None,
+    changes: Sets = None,
+    counts: Counts = None,
+    population: Population = None,
+    until: Until = None,
+    replicates: Annotated[int | None, _count(help="By default 10,000 for ssa, and 500 for agents.")] = None,
+    limits: Annotated[
+        list[str] | None, Option("--limit", metavar="NAME=N", help="For exact: truncate a count at N. Repeatable.")
+    ] = None,
+    precision: Annotated[
+        float | None, Option(parser=_fraction, metavar="X", help="For splitting: the interval's half-width; 10%.")
+    ] = None,
+    budget: Annotated[
+        float | None, Option(metavar="SECONDS", help="For splitting: the most work, in nominal seconds; 90.")
+    ] = None,
+    spread: Spread = 0.1,
+    seed: Seed = None,
+    workers: Workers = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="results/extinction-MODEL by default.")] = None,
+    max_events: MaxEvents = None,
+    quiet: Quiet = False,
+) -> None:
+    """Find whether addiction dies out, when, and how far it strays from the ODE."""
+    from . import chance, commands
+
+    chance.answer(
+        commands.open_model(model, changes or (), counts or ()),
+        _names(methods) or ["ssa"],
+        out,
+        spread,
+        compartments=_names(compartments),
+        population=population,
+        until=until,
+        replicates=replicates,
+        limits=limits or (),
+        precision=precision,
+        budget=budget,
+        seed=seed,
+        workers=workers,
+        max_events=max_events,
+        progress=not quiet,
+    )
+
+
+@app.command()
+def variability(
+    model: Name,
+    compartments: Chosen = None,
+    changes: Sets = None,
+    counts: Counts = None,
+    population: Population = None,
+    until: Until = None,
+    spread: Spread = 0.1,
+    out: Annotated[Path | None, Option(metavar="DIR", help="results/variability-MODEL by default.")] = None,
+) -> None:
+    """Find how far runs stray from the ODE, by the linear-noise approximation."""
+    from . import chance, commands
+
+    opened = commands.open_model(model, changes or (), counts or ())
+    chance.variability(opened, _names(compartments), spread, population, until, out)
+
+
+@app.command()
 def export(
     model: Name,
     changes: Sets = None,
     counts: Counts = None,
-    population: Annotated[int | None, _count(help="The number of people; the model's own by default.")] = None,
+    population: Population = None,
     out: Annotated[
         Path | None, Option(metavar="PATH", help="A folder, or an .xml file; standard output by default.")
     ] = None,
@@ -205,6 +290,19 @@ def export(
     from . import commands
 
     commands.export(commands.open_model(model, changes or (), counts or ()), population, out)
+
+
+@app.command()
+def experiment(
+    name: Annotated[str | None, Argument(metavar="NAME", help="An experiment from --list.")] = None,
+    listing: Annotated[bool, Option("--list", help="List the experiments.")] = False,
+    quick: Annotated[bool, Option("--quick", help="Use fewer runs and coarser grids.")] = False,
+    out: Annotated[Path | None, Option(metavar="DIR", help="results/experiment-NAME by default.")] = None,
+) -> None:
+    """Run a study, and write its figures and tables."""
+    from . import study
+
+    raise typer.Exit(study.list_all() if listing or name is None else study.run_named(name, quick, out))
 
 
 def _leave_now() -> None:

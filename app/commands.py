@@ -11,7 +11,7 @@ from ..core.catalogue import load, models
 from ..core.errors import SettingsError, shorten
 from ..core.model import Model
 from ..core.results import Run
-from .files import output_folder, picture, write_bytes, write_csv
+from .files import output_folder, picture, results_folder, write_all, write_bytes
 from .terminal import figure, remark, say, table
 
 EXIT_CODES = {"agree": 0, "differ": 1, "inconclusive": 3}
@@ -101,11 +101,15 @@ def export(model: BaseModel, population: int | None, out: Path | None) -> None:
         remark(f"Wrote {write_bytes(_file(out, 'model.xml', '.sbml'), content)}")
 
 
-def run(model: BaseModel, engine: str, out: Path | None, replicates: float | None, **options: Any) -> None:
+def run(
+    model: BaseModel, engine: str, out: Path | None, replicates: float | None, noise: bool = False, **options: Any
+) -> None:
     from ..harness.settings import ENGINES, choice
     from ..harness.simulate import simulate
 
     engine = choice("engine", engine, ENGINES)
+    if noise and out is None:
+        raise SettingsError("--noise draws a band on the plot, so it needs --out.")
     folder = None if out is None else output_folder(out)
     count: Any = DEFAULT_REPLICATES.get(engine, 1) if replicates is None else replicates
     result = simulate(model, engine, replicates=count, **options)
@@ -119,24 +123,23 @@ def run(model: BaseModel, engine: str, out: Path | None, replicates: float | Non
             rows = [[key, *map(figure, values)] for key, values in zip(summary.index, summary.to_numpy(), strict=True)]
             table([summary.index.name, *summary.columns], rows, right=range(1, 7))
     if folder is not None:
-        remark(f"Wrote {', '.join(path.name for path in _write_run(result, folder))} to {folder}")
+        write_all(folder, _outputs(result, noise))
 
 
-def _write_run(result: Run, folder: Path) -> list[Path]:
-    frames = {"paths": result.to_frame(flows=True), "summary": result.summary().reset_index()}
-    figures: dict[str, Any] = {"paths": result.plot}
+def _outputs(result: Run, noise: bool) -> dict[str, Any]:
+    outputs = {"paths.csv": result.to_frame(flows=True), "summary.csv": result.summary()}
+    outputs |= {"intervals.csv": result.intervals()} if result.replicates > 1 else {}
     if result.histories is not None:
-        frames |= {"history": result.history, "prescriptions": result.prescriptions, "people": result.people}
-        figures |= {"timeline": result.plot_timeline} if len(result.history.query("replicate == 0")) else {}
-    written = [write_csv(folder / f"{key}.csv", frame) for key, frame in frames.items()]
-    return written + [write_bytes(folder / f"{key}.png", picture(plot())) for key, plot in figures.items()]
+        outputs |= {f"{key}.csv": getattr(result, key) for key in ("history", "prescriptions", "people")}
+        outputs |= {"timeline.png": result.plot_timeline} if len(result.history.query("replicate == 0")) else {}
+    return outputs | {"paths.png": lambda: result.plot(noise=noise)}
 
 
 def compare(model: BaseModel, out: Path | None, **options: Any) -> int:
     from ..harness.compare import compare as run_harness
     from ..harness.comparison import HEADINGS
 
-    folder = output_folder(out or Path("results", "compare-" + re.sub(r"[^\w-]+", "-", model.name)[:60]))
+    folder = results_folder(out, "compare", model.name)
     comparison = run_harness(model, **options)
     say(f"{model.name}: {', '.join(comparison.tolerances)} against the ODE, seed {comparison.seed}")
     say()

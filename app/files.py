@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 import io
 import os
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..core.errors import SettingsError
+from .terminal import remark
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +29,11 @@ def output_folder(folder: str | os.PathLike[str]) -> Path:
         cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
         raise SettingsError(f"{path}: cannot be used as the output folder ({cause}). Choose another.") from None
     return path
+
+
+def results_folder(out: Path | None, command: str, name: str) -> Path:
+    """The folder asked for, or else one under `results` that is named for the command and the model."""
+    return output_folder(out or Path("results", f"{command}-" + re.sub(r"[^\w-]+", "-", name)[:60]))
 
 
 @contextlib.contextmanager
@@ -77,3 +84,13 @@ def picture(figure: Figure, kind: str = "png") -> bytes:
     finally:
         plt.close(figure)
     return content.getvalue()
+
+
+def write_all(folder: Path, outputs: Mapping[str, pd.DataFrame | Callable[[], Figure]]) -> None:
+    """Write tables and plots by file name, and say so. An index that has a name becomes a column."""
+    for name, output in outputs.items():
+        if callable(output):
+            write_bytes(folder / name, picture(output()))
+        else:
+            write_csv(folder / name, output.reset_index(drop=output.index.name is None, allow_duplicates=True))
+    remark(f"Wrote {', '.join(outputs)} to {folder}")

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..core.errors import SettingsError
 from ..core.results import Run
-from .style import MAX_PANELS, compartment_colours, legend_below, panels, plain, time_label, titled, with_commas
+from .style import chosen, compartment_colours, legend_below, panels, plain, time_label, titled, with_commas
 
-_SAMPLE_PATHS = 3
+_SAMPLE_PATHS, _NOISE_TIMES = 3, 401
 
 
 def draw_band(axes: Any, times: np.ndarray, values: np.ndarray, colour: str, label: str | None = None) -> None:
@@ -19,18 +18,26 @@ def draw_band(axes: Any, times: np.ndarray, values: np.ndarray, colour: str, lab
     axes.fill_between(times, low, high, color=colour, alpha=0.16, linewidth=0, label=label)
 
 
-def plot_run(run: Run, compartments: str | Sequence[str] | None = None) -> Figure:
-    """A panel per compartment: the mean, a few single replicates, and a band that holds 95% of them."""
-    keys = [compartments] if isinstance(compartments, str) else compartments
-    title = run.describe()
-    if keys is None:
-        keys = run.compartments[:MAX_PANELS]
-        title += f" (the first {MAX_PANELS} compartments)" * (len(run.compartments) > MAX_PANELS)
-    series = [run[key] for key in keys]
-    if not series:
-        raise SettingsError("Name at least one compartment to plot.")
+def _draw_noise(axes: Any, noise: Any, key: str) -> None:
+    axes.plot(noise.times, noise.mean[key], color="black", linestyle="--", linewidth=1.2, label="ODE")
+    for edge, label in zip(noise.band(), ("linear noise, 95%", None), strict=True):
+        axes.plot(noise.times, edge[key], color="black", linestyle=":", linewidth=1.3, label=label)
+
+
+def plot_run(run: Run, compartments: str | Sequence[str] | None = None, *, noise: bool = False) -> Figure:
+    """A panel per compartment: the mean, a few single replicates, and a band that holds 95% of them.
+
+    With `noise`, the ODE and the band of the linear-noise approximation are drawn over it.
+    """
+    keys, remark = chosen(compartments, run.compartments)
+    series, predicted = [run[key] for key in keys], None
+    if noise:
+        from ..analysis.noise import linear_noise
+
+        times = run.times[np.unique(np.linspace(0, len(run.times) - 1, _NOISE_TIMES).round().astype(int))]
+        predicted = linear_noise(run.model, population=run.population, times=times)
     colours = compartment_colours(run.compartments)
-    figure, grid = panels(len(series), title)
+    figure, grid = panels(len(series), run.describe() + remark)
     marker = "o" if len(run.times) < 3 else None
     for axes, key, values in zip(grid, keys, series, strict=True):
         several = len(values) > 1
@@ -39,6 +46,8 @@ def plot_run(run: Run, compartments: str | Sequence[str] | None = None) -> Figur
             lines = axes.plot(run.times, values[:_SAMPLE_PATHS].T, color=colours[key], linewidth=0.6, alpha=0.55)
             lines[0].set_label("single replicates")
         axes.plot(run.times, values.mean(axis=0), color=colours[key], lw=2, marker=marker, label="mean" * several)
+        if predicted is not None and key in predicted.compartments:
+            _draw_noise(axes, predicted, key)
         axes.set(xlabel=time_label(run.model), ylabel=plain(run.model.unit.capitalize()))
         axes.set_title(titled(run.model, key), fontsize=10)
         axes.margins(x=0)

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,9 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from ..core.base import BaseModel
+from ..core.errors import SettingsError
 
 # Engines use the palette of Okabe and Ito, and compartments Paul Tol's muted one. Both suit colour-blind readers.
 ENGINE_COLOURS = {"ode": "#000000", "ssa": "#0072B2", "tau": "#E69F00", "agents": "#009E73"}
+METHOD_COLOURS = ENGINE_COLOURS | {"exact": "#000000", "splitting": "#D55E00", "branching": "#CC79A7"}
 ENGINE_MARKERS = {"ssa": "o", "tau": "s", "agents": "^"}
 _COMPARTMENT_COLOURS = (
     "#332288",
@@ -43,9 +45,22 @@ def titled(model: BaseModel, key: str) -> str:
     return plain(key if label == key else f"{key}: {label}", 36)
 
 
-def time_label(model: BaseModel) -> str:
+def time_units(model: BaseModel) -> str:
     unit = model.time_unit
-    return plain(f"Time ({unit}{'s' * (unit.isalpha() and not unit.endswith('s'))})" if unit else "Time")
+    return unit + "s" * (unit.isalpha() and not unit.endswith("s"))
+
+
+def time_label(model: BaseModel) -> str:
+    return plain(f"Time ({time_units(model)})" if model.time_unit else "Time")
+
+
+def chosen(compartments: str | Sequence[str] | None, known: Sequence[str]) -> tuple[list[str], str]:
+    """The compartments to plot, and what the title must add if some are left out."""
+    if compartments is None:
+        return list(known[:MAX_PANELS]), f" (the first {MAX_PANELS} compartments)" * (len(known) > MAX_PANELS)
+    if not len(compartments):
+        raise SettingsError("Name at least one compartment to plot.")
+    return [compartments] if isinstance(compartments, str) else list(compartments), ""
 
 
 def tidy(axes: Any) -> None:
@@ -75,4 +90,4 @@ def panels(count: int, title: str) -> tuple[Figure, list[Any]]:
 def legend_below(figure: Figure, axes: Any) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if handles:
-        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5), frameon=False)
+        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 6), frameon=False)

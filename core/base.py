@@ -33,6 +33,13 @@ def positive_number(label: str, value: Any) -> float:
     return float(value)
 
 
+def fraction(label: str, value: Any) -> float:
+    """Check a setting that lies strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise SettingsError(f"{label} must be a fraction above 0 and below 1, not {shorten(value)}.")
+    return float(value)
+
+
 class Arrow(NamedTuple):
     """An arrow of the flow diagram. An end that is None lies outside the model."""
 
@@ -102,6 +109,10 @@ class BaseModel(abc.ABC):
         twin = copy.copy(self)
         vars(twin)["held_at"] = float(at)
         return twin
+
+    def at_rest(self, at: float | None = None) -> Self:
+        """The model for a question about the long run: held at `at` or its horizon, unless it already is held."""
+        return self.held(self.until if at is None else at) if self.held_at is None else self
 
     def starting_from(self, shares: Iterable[float]) -> Self:
         """A copy that starts from these shares, one for each compartment in order, at every N."""

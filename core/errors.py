@@ -40,7 +40,9 @@ def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
     import inspect
 
-    layers = tuple(str(Path(__file__).parents[1] / name) for name in ("core", "ode", "abm", "harness"))
+    layers = tuple(
+        str(Path(__file__).parents[1] / name) for name in ("core", "ode", "gillespie", "abm", "harness", "analysis")
+    )
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(layers):
         level, frame = level + 1, frame.f_back

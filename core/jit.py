@@ -14,14 +14,13 @@ import sys
 import tempfile
 import threading
 import zipfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import platformdirs
 
-from .threads import wait_for
+from .threads import interruptibly
 
 _ROOT = Path(__file__).parents[1]
 _STAMP = 1_600_000_000  # Numba checks the source's modification time
@@ -42,11 +41,7 @@ def loaded_kernel(source: str) -> ModuleType | None:
 def load_kernel(source: str, **names: Any) -> ModuleType:
     """Run `source`, which compiles its functions as it defines them, with `names` as extra globals."""
     if source not in _loaded:
-        # LLVM cannot be interrupted, so it works in another thread while this one stays open to Ctrl-C.
-        pool = ThreadPoolExecutor(1, thread_name_prefix="opioidsim-compile")
-        job = pool.submit(_load, source, names)
-        pool.shutdown(wait=False)
-        wait_for([job])
+        interruptibly(lambda: _load(source, names))
     return _loaded[source]
 
 

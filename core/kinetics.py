@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .errors import ModelError
 from .evaluate import Floats, evaluate
 from .expr import ZERO, Expr, count, factors, num
 from .formulas import Formulas, separate
@@ -33,12 +34,17 @@ class Kinetics:
         self.assignments = lowered[len(own) + len(watched) :]
 
     @functools.cached_property
-    def safe(self) -> tuple[bool, ...]:
-        """Which expressions are proved finite and not negative in every state, and so need no check."""
+    def ranges(self) -> tuple[list[Interval], list[Interval]]:
+        """The bounds of each coefficient and of each driver, over all cells."""
         table = self.schedule.table
         coef = list(zip(table.min(axis=0), table.max(axis=0), strict=True))
         first = len(self.formulas.coefficients)
-        driver = [(coef[k][0], coef[k + 1][1]) for k in range(first, self.formulas.width, 2)]
+        return coef, [(coef[k][0], coef[k + 1][1]) for k in range(first, self.formulas.width, 2)]
+
+    @functools.cached_property
+    def safe(self) -> tuple[bool, ...]:
+        """Which expressions are proved finite and not negative in every state, and so need no check."""
+        coef, driver = self.ranges
         counts = [(0.0 if counted else -MAX_COUNT, MAX_COUNT) for counted in self.network.counted]
 
         def proved(expr: Expr) -> bool:
@@ -85,6 +91,16 @@ class Kinetics:
             else:
                 out[j] = evaluate(expr, coef=row, count=state)
         return out
+
+    def check_stochastic(self) -> None:
+        """Refuse rates that define no random process."""
+        self.check_clock_rates()
+        for reaction, safe in zip(self.network.reactions, self.safe, strict=True):
+            if reaction.reversible and not safe and any(node.op == "neg" for node in reaction.rate.walk()):
+                raise ModelError(
+                    f"{reaction.where}: is reversible, and its law is a net rate, which does not fix the noise. "
+                    "Split it into a forward and a backward reaction, or use the ode engine."
+                )
 
     def check_clock_rates(self, *, allow_split: bool = False) -> None:
         """Refuse, before any work, a rate that depends on time alone and goes wrong within the run.

@@ -117,9 +117,24 @@ class Run:
             columns[label] = np.quantile(values, level, axis=1)
         return pd.DataFrame(columns, index=pd.Index(list(table), name="transition" if flows else "compartment"))
 
-    def plot(self, compartments: str | Sequence[str] | None = None) -> Figure:
-        """A panel per compartment: the mean, and a band that holds 95% of the replicates."""
-        return draw("plot_run", self, compartments)
+    def quantiles(self, levels: float | Sequence[float] = (0.025, 0.5, 0.975)) -> pd.DataFrame:
+        """A row per compartment, time and level: the quantile over replicates, and its own 95% interval."""
+        from .ensembles import quantiles
+
+        return quantiles(self.counts, self.times, levels)
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per compartment and time: the mean with its confidence interval, and the range of single runs."""
+        from .ensembles import intervals
+
+        return intervals(self.counts, self.times, level)
+
+    def plot(self, compartments: str | Sequence[str] | None = None, *, noise: bool = False) -> Figure:
+        """A panel per compartment: the mean, and a band that holds 95% of the replicates.
+
+        With `noise`, the band that the linear-noise approximation predicts is drawn over it.
+        """
+        return draw("plot_run", self, compartments, noise=noise)
 
     @property
     def kept(self) -> Histories:

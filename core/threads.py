@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .evaluate import Floats
 
+T = TypeVar("T")
 Progress = Callable[[float], None]
 
 # A task gets a small array. It reads CANCEL often, and writes the fraction that it has DONE.
@@ -27,6 +28,15 @@ def wait_for(jobs: Sequence[Future[Any]], tick: Callable[[], None] | None = None
             job.result()
         if tick:
             tick()
+
+
+def interruptibly(work: Callable[[], T]) -> T:
+    """Do on another thread what cannot be interrupted, so that this one stays open to Ctrl-C."""
+    pool = ThreadPoolExecutor(1, thread_name_prefix="opioidsim-aside")
+    job = pool.submit(work)
+    pool.shutdown(wait=False)
+    wait_for([job])
+    return job.result()
 
 
 def split(replicates: int, workers: int, multiple: int = 1) -> list[range]:

@@ -24,6 +24,9 @@ FINISHED, UNFINISHED, FAILED = range(3)
 # draws, and each count. `bits` has rows of integers for the generator, the tallies and the packed tallies.
 CLOCK, FAULT, SPENT, WAIT, CHOICE, COUNTS = range(6)
 TALLIES = 4
+# Where species are watched, three rows follow the counts: the first time that they were empty, the time spent
+# so, and the total of them at which the lane halts.
+FIRST, IDLE, HALT = range(3)
 _TALLIES_IN_WORD = 16
 
 _TEMPLATE = """\
@@ -51,7 +54,7 @@ def advance(lanes, bits, row, stop, width, batches):
 
                 # The next candidate. A lane that would pass the stop keeps its clock and its draws.
                 t = now - log({wait}) / ceiling
-                due = t < stop
+                due = {due}
                 t = select(due, t, now)
                 level = {choice} * ceiling
                 {actual}
@@ -80,10 +83,10 @@ def bit_rows(reactions: int) -> int:
     return TALLIES + reactions + -(-reactions // _TALLIES_IN_WORD)
 
 
-def lane_source(process: Process) -> str:
+def lane_source(process: Process, watch: tuple[int, ...] = ()) -> str:
     """The kernel's source. Parameters are arguments, so it serves every value of them."""
     effects = tuple(map(tuple, process.stoichiometry.tolist()))
-    return _source(process.kinetics.formulas, process.propensities, process.safe, effects)
+    return _source(process.kinetics.formulas, process.propensities, process.safe, effects, watch)
 
 
 def running_sums(writer: Writer, exprs: Sequence[Expr], safe: Sequence[bool]) -> tuple[list[str], list[str], list[str]]:
@@ -119,13 +122,25 @@ def _bits(row: int) -> str:
 
 @functools.lru_cache(maxsize=64)
 def _source(
-    formulas: Formulas, exprs: tuple[Expr, ...], safe: tuple[bool, ...], changes: tuple[tuple[float, ...], ...]
+    formulas: Formulas,
+    exprs: tuple[Expr, ...],
+    safe: tuple[bool, ...],
+    changes: tuple[tuple[float, ...], ...],
+    watch: tuple[int, ...],
 ) -> str:
     writer = Writer(formulas)
     ceilings, actual, sums = running_sums(writer, exprs, safe)
     if not all(safe):
         actual += [f"{_lane(FAULT)} = select(sound, -1.0, t)", "due &= sound"]
+    due = "t < stop"
+    if watch:
+        first, idle, halt = (_lane(COUNTS + len(changes) + row) for row in (FIRST, IDLE, HALT))
+        ceilings.append(f"cases = {' + '.join(_lane(COUNTS + index) for index in watch)}")
+        due = f"(t < stop) & (cases > {halt})"
+        actual.append(f"{first} = select((cases == 0) & (now < {first}), now, {first})")
+        actual.append(f"{idle} += select(cases == 0, t - now, 0.0)")
     return _TEMPLATE.format(
+        due=due,
         numbers=indent(unpack("c", "row", range(formulas.width)), 1),
         words=", ".join(map(_bits, range(4))),
         steps=indent((f"{_bits(k)} = select(spent, s3[{k}], s[{k}])" for k in range(4)), 4),

@@ -17,7 +17,7 @@ from .solocode import solo_source
 
 ADVANCE = types.int64(FLOATS, types.CPointer(types.uint64), FLOATS, types.float64, types.int64, types.int64)
 _BATCHES = 128  # between two looks at the cancel flag
-_VECTOR = 8
+VECTOR = 8
 _NAMES = {
     "ADVANCE": ADVANCE,
     "U": np.uint64,
@@ -49,7 +49,7 @@ def run_blocks(
     counts, flows = results
     for first in range(batch[0], batch[1], block):
         used = min(block, batch[1] - first)
-        width = 1 if used == 1 else (used + _VECTOR - 1) // _VECTOR * _VECTOR
+        width = 1 if used == 1 else (used + VECTOR - 1) // VECTOR * VECTOR
         for row in range(len(lanes)):
             for i in range(width):
                 lanes[row, i] = initial[row - COUNTS] if row >= COUNTS else row == SPENT
@@ -78,11 +78,15 @@ def run_blocks(
     return True
 
 
-def _aligned(rows: int, dtype: Any) -> np.ndarray:
+def aligned(rows: int, dtype: Any) -> np.ndarray:
     """Rows of LANES that start on a cache line, so that no vector load straddles two."""
     spare = np.zeros(rows * LANES + 8, dtype)
     offset = -spare.ctypes.data % 64 // 8
     return spare[offset : offset + rows * LANES].reshape(rows, LANES)
+
+
+def compile_advance(source: str) -> Any:
+    return load_kernel(source, **_NAMES).advance
 
 
 class LaneSampler:
@@ -90,7 +94,7 @@ class LaneSampler:
 
     def __init__(self, process: Process, words: np.ndarray, paths: Paths, *, alone: bool) -> None:
         self.process, self.words, self.paths, self.alone = process, words, paths, alone
-        self.advance = load_kernel((solo_source if alone else lane_source)(process), **_NAMES).advance
+        self.advance = compile_advance((solo_source if alone else lane_source)(process))
         self.run = entry_point(run_blocks, self._arguments(range(0), np.zeros(2)))
 
     def _arguments(self, batch: range, control: Floats) -> tuple[Any, ...]:
@@ -103,8 +107,8 @@ class LaneSampler:
             process.order,
             self.words,
             (batch.start, batch.stop),
-            _aligned(COUNTS + len(process.initial), np.float64),
-            _aligned(bit_rows(len(process.order)), np.uint64),
+            aligned(COUNTS + len(process.initial), np.float64),
+            aligned(bit_rows(len(process.order)), np.uint64),
             (self.paths.counts, self.paths.flows),
             control,
             1 if self.alone else LANES,

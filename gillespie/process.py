@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..core.errors import ModelError
 from ..core.evaluate import Floats
 from ..core.kinetics import Kinetics
 from ..core.network import Network
@@ -21,22 +20,16 @@ class Process:
     drawn afresh. An output leaves the pending draw alone, so an exact path does not depend on the grid.
     """
 
-    def __init__(self, network: Network, times: Floats, until: float) -> None:
+    def __init__(self, network: Network, times: Floats, until: float, *, quiet: bool = False) -> None:
         self.network, self.times = network, times
         self.kinetics = kinetics = Kinetics(network, until)
-        kinetics.check_clock_rates()
-        for reaction, safe in zip(network.reactions, kinetics.safe, strict=True):
-            if reaction.reversible and not safe and any(node.op == "neg" for node in reaction.rate.walk()):
-                raise ModelError(
-                    f"{reaction.where}: is reversible, and its law is a net rate, which does not fix the noise. "
-                    "Split it into a forward and a backward reaction, or use the ode engine."
-                )
+        kinetics.check_stochastic()
         self.order = np.argsort(["driver" in expr.leaves for expr in kinetics.guarded], kind="stable")
         self.propensities = tuple(kinetics.guarded[j] for j in self.order)
         self.safe = tuple(kinetics.safe[j] for j in self.order)
         self.stoichiometry = network.stoichiometry[:, self.order]
         self.thinned = any("driver" in expr.leaves for expr in self.propensities)
-        self.initial = network.whole_initial() if network.whole else network.initial.copy()
+        self.initial = network.whole_initial(quiet=quiet) if network.whole else network.initial.copy()
 
         edges = kinetics.schedule.edges[1:-1]
         edges = edges[edges <= times[-1]]

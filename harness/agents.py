@@ -13,6 +13,7 @@ from ..core.base import BaseModel, positive_number
 from ..core.errors import LimitError, SettingsError, shorten
 from ..core.evaluate import Floats
 from ..core.history import Histories, Log
+from ..core.model import Model
 from ..core.network import Network
 from ..core.results import Paths
 from ..core.seeds import replicate_seed
@@ -27,23 +28,86 @@ class _Job:
     times: Floats
     seed: int
     options: dict[str, Any]
+    digest: Callable[[Log], Any] | None
 
-    def replicate(self, index: int, tick: Callable[[float], None]) -> tuple[Floats, Log | None]:
+    def replicate(self, index: int, tick: Callable[[float], None]) -> tuple[Floats, Any]:
         community = self.kind(self.model, rng=replicate_seed(self.seed, "agents", index), **self.options)
         outputs = community.run_through(self.times, tick)
         log = community.arrays.log() if self.options["history"] else None
         if self.kind in (Community, Headcount):  # a user's subclass may have kept hold of its instances
             community.release()
-        return outputs, log
+        return outputs, self.digest(log) if self.digest and log else log
 
-    def __call__(self, batch: range, progress: Progress) -> list[tuple[Floats, Log | None]]:
-        results: list[tuple[Floats, Log | None]] = []
+    def __call__(self, batch: range, progress: Progress) -> list[tuple[Floats, Any]]:
+        results: list[tuple[Floats, Any]] = []
         for index in batch:
             results.append(
                 self.replicate(index, lambda now: progress((len(results) + now / (self.times[-1] or 1)) / len(batch)))
             )
             progress(len(results) / len(batch))
         return results
+
+
+def _replicates(
+    model: Model,
+    network: Network,
+    times: Floats,
+    seed: int,
+    replicates: int,
+    workers: int,
+    max_events: float | None,
+    progress: Progress,
+    kind: type[Community] | None,
+    digest: Callable[[Log], Any] | None,
+    options: dict[str, Any],
+) -> list[tuple[Floats, Any]]:
+    """Replicate i is `kind(model, rng=...)`, with a seed made from `seed` and i."""
+    if kind is not None and not (isinstance(kind, type) and issubclass(kind, Community)):
+        raise SettingsError(f"community must be a subclass of Community, not {shorten(kind)}.")
+    check_memory(model, network.population, float(network.whole_initial().sum()))
+    work = workload.estimate(network, times[-1] or options["until"])
+    seconds = work.agent_seconds(model, objects=kind is not Headcount)
+    if options["time_step"] is not None:
+        seconds += work.step_seconds(times[-1] / positive_number("time_step", options["time_step"]))
+    limit = max_events or workload.MAX_EVENTS["agents"]
+    if (cost := replicates * seconds / workload.AGENT_EVENT) > limit:
+        raise LimitError(workload.too_much("agents", cost, limit))
+    logged = (min(workers, replicates) if digest else replicates) * (work.events + work.peak / 10) * options["history"]
+    workers = min(workers, replicates, check_memory(model, network.population, work.peak, logged))
+
+    job = _Job(kind or Community, model, times, seed, {"population": network.population, **options}, digest)
+    if workers > 1 and processes.worthwhile(replicates * seconds, workers):
+        return processes.run_batches(job, replicates, seconds, workers, progress)
+    return job(range(replicates), progress)
+
+
+def digests(
+    digest: Callable[[Log], Any],
+    model: BaseModel,
+    network: Network,
+    until: float,
+    seed: int,
+    replicates: int,
+    workers: int,
+    max_events: float | None,
+    progress: Progress,
+) -> list[Any]:
+    """What `digest` makes of each replicate's log, which is then dropped."""
+    options = {"until": until, "history": True, "time_step": None}
+    results = _replicates(
+        require_people(model),
+        network,
+        np.array([until]),
+        seed,
+        replicates,
+        workers,
+        max_events,
+        progress,
+        Headcount,
+        digest,
+        options,
+    )
+    return [result for _, result in results]
 
 
 def run_agents(
@@ -58,26 +122,8 @@ def run_agents(
     kind: type[Community] | None,
     **options: Any,
 ) -> tuple[Paths, Histories | None]:
-    """Replicate i is `kind(model, rng=...)`, with a seed made from `seed` and i."""
     model = require_people(model)
-    if kind is not None and not (isinstance(kind, type) and issubclass(kind, Community)):
-        raise SettingsError(f"community must be a subclass of Community, not {shorten(kind)}.")
-    check_memory(model, network.population, float(network.whole_initial().sum()))
-    work = workload.estimate(network, times[-1] or options["until"])
-    seconds = work.agent_seconds(model, objects=kind is not Headcount)
-    if options["time_step"] is not None:
-        seconds += work.step_seconds(times[-1] / positive_number("time_step", options["time_step"]))
-    limit = max_events or workload.MAX_EVENTS["agents"]
-    if (cost := replicates * seconds / workload.AGENT_EVENT) > limit:
-        raise LimitError(workload.too_much("agents", cost, limit))
-    logged = replicates * (work.events + work.peak / 10) * options["history"]
-    workers = min(workers, replicates, check_memory(model, network.population, work.peak, logged))
-
-    job = _Job(kind or Community, model, times, seed, {"population": network.population, **options})
-    if workers > 1 and processes.worthwhile(replicates * seconds, workers):
-        results = processes.run_batches(job, replicates, seconds, workers, progress)
-    else:
-        results = job(range(replicates), progress)
+    results = _replicates(model, network, times, seed, replicates, workers, max_events, progress, kind, None, options)
     outputs = np.stack([outputs for outputs, _ in results], axis=1)
     logs = [log for _, log in results if log is not None]
     paths = Paths(outputs[: len(network.species)], outputs[len(network.species) :])

@@ -27,6 +27,10 @@ _COMMUNITY, _SEAT, _OBJECT, _NODE, _STEP, _PERSON_STEP = 5e-4, 1e-7, 6e-6, 5e-5,
 _SMALL_COUNT = 40
 
 
+def lane_event(reactions: int) -> float:
+    return _LANE_EVENT + _LANE_REACTION * reactions
+
+
 @dataclass(frozen=True)
 class Workload:
     """What one replicate is expected to hold, going by a rough solution of the ODE.
@@ -49,7 +53,7 @@ class Workload:
         return Workload(self.flows * factor, self.scarcest * factor, self.peak * factor, self.turnover)
 
     def lane_seconds(self) -> float:
-        return self.events * (_LANE_EVENT + _LANE_REACTION * len(self.flows))
+        return self.events * lane_event(len(self.flows))
 
     def leap_seconds(self, accuracy: float = 0.05) -> float:
         leaps = self.turnover / (4 * accuracy) + self.flows[self.scarcest < _SMALL_COUNT].sum()

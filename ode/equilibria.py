@@ -36,16 +36,17 @@ class Equilibrium:
         return f"<Equilibrium, {'stable' if self.stable else 'not stable'}: {shares}>"
 
 
-def equilibria(model: BaseModel, *, at: float | None = None) -> list[Equilibrium]:
+def equilibria(model: BaseModel, *, at: float | None = None, population: int | None = None) -> list[Equilibrium]:
     """The equilibria with no negative share, stable ones first. The list is empty if none is found.
 
     Rates that vary in time are held at their values at time `at`, by default the model's horizon. The
     search is Newton's method from the ODE's own path and from many seeded starts, inside and on the
-    boundary. Of a continuum of equilibria, one is given, with `isolated` false.
+    boundary. Of a continuum of equilibria, one is given, with `isolated` false. `population` matters only
+    if a rate uses N, or starting counts fix a conserved total.
     """
     if at is not None or model.held_at is None:
         model = model.held(model.until if at is None else at)
-    network = model.network()
+    network = model.network(population)
     if network.events:
         raise ModelError(f"{model.source}: has events, so its rates alone do not fix an equilibrium.")
     network.check_start()

@@ -52,8 +52,10 @@ def _propagate(jacobian: Floats, diffusion: Floats, span: float) -> tuple[Floats
     """
     size = len(jacobian)
     doublings = int(np.ceil(np.log2(max(np.abs(jacobian).sum(axis=0).max() * span, 1.0))))
-    step, zero, scale = span / 2**doublings, np.zeros((size, size)), max(np.abs(diffusion).max() * span, 1.0)
-    block = expm(np.block([[jacobian, diffusion / scale, np.eye(size)], [zero, -jacobian.T, zero], [zero] * 3]) * step)
+    scale, block = max(np.abs(diffusion).max() * span, 1.0), np.zeros((3 * size, 3 * size))
+    block[:size] = np.hstack([jacobian, diffusion / scale, np.eye(size)])
+    block[size : 2 * size, size : 2 * size] = -jacobian.T
+    block = expm(block * (span / 2**doublings))
     growth, area = block[:size, :size], block[:size, 2 * size :]
     gained = scale * block[:size, size : 2 * size] @ growth.T
     for _ in range(doublings):
@@ -61,8 +63,11 @@ def _propagate(jacobian: Floats, diffusion: Floats, span: float) -> tuple[Floats
     return growth, area, gained
 
 
-def noise_along(network: Network, times: Floats, steps: int = _STEPS) -> list[Noise]:
-    """The noise at each of `times`, from a start with none, by the exponential midpoint rule."""
+def noise_along(network: Network, times: Floats, steps: int = _STEPS, *, shifts: bool = True) -> list[Noise]:
+    """The noise at each of `times`, from a start with none, by the exponential midpoint rule.
+
+    Without `shifts`, those stay at zero, which saves time.
+    """
     field = Field(network, times[-1] or 1.0)
     cells = field.kinetics.schedule.edges
     edges = np.unique(np.concatenate([np.linspace(0, times[-1], steps + 1), times, cells[cells < times[-1]]]))
@@ -77,7 +82,8 @@ def noise_along(network: Network, times: Floats, steps: int = _STEPS) -> list[No
             jacobian, diffusion = _local(field, middle, path[middle])
             growth, area, gained = _propagate(jacobian, diffusion, span)
             before, covariance = covariance, growth @ covariance @ growth.T + gained
-            shift = growth @ shift + area @ _curvature(field, middle, path[middle], (before + covariance) / 2)
+            if shifts:
+                shift = growth @ shift + area @ _curvature(field, middle, path[middle], (before + covariance) / 2)
             if end == times[len(found)]:
                 found.append(Noise(path[end], covariance, shift, jacobian))
     return found

@@ -11,7 +11,8 @@ ALLOWED = {
     "gillespie": {"core"},
     "abm": {"core"},
     "harness": {"core", "ode", "gillespie", "abm"},
-    "app": {"core", "ode", "gillespie", "abm", "harness"},
+    "analysis": {"core", "ode", "gillespie", "abm", "harness"},
+    "app": {"core", "ode", "gillespie", "abm", "harness", "analysis"},
 }
 
 

@@ -177,3 +177,46 @@ def test_a_users_text_stays_text(cli, tmp_path):
     (page,), tags = (tmp_path / "results").glob("*/report.html"), set()
     Tags().feed(page.read_text(encoding="utf-8"))
     assert "table" in tags and "script" not in tags
+
+
+def test_extinction_puts_methods_side_by_side(cli, tmp_path):
+    code, out, _ = cli("extinction spar-illicit --population 25 --until 30 --method ssa,exact --seed 1 --out o")
+    exact = osim.extinction("spar-illicit", population=25, until=30, method="exact")
+    assert code == 0
+    assert f"{exact.probability:.4g}" in out and "Wilson" in out and "probability 0.161" in out
+    assert f"Mean time to extinction, by exact: {exact.mean_time:.4g} years" in out
+    assert set(pd.read_csv(tmp_path / "o/survival.csv")["method"]) == {"ssa", "exact"}
+    assert len(pd.read_csv(tmp_path / "o/times-ssa.csv")) == 10_000
+    pictures = {path.stem for path in (tmp_path / "o").glob("*.png")}
+    assert pictures == {"survival", "quasi-stationary", "noise", "autocorrelation"}
+
+
+def test_a_zero_that_can_be_refilled_is_never_called_extinction(cli):
+    code, out, _ = cli("extinction spar --population 300 --seed 1")
+    assert code == 0
+    assert "not absorbing" in out and "share of time at zero" in out
+    assert "extinct" not in out.lower()
+
+
+def test_variability_and_the_noise_band(cli, tmp_path):
+    code, out, _ = cli("variability spar --spread 10% --compartments A")
+    assert code == 0 and "8,086" in out
+    assert cli("run spar --engine tau --replicates 9 --noise --out o")[0] == 0
+    assert len(pd.read_csv(tmp_path / "o/intervals.csv")) == 4 * 101
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("extinction spar --method exact --population 1e6", "states ("),
+        ("extinction spar --method exact --limit A", "NAME=HIGH"),
+        ("extinction spar --limit A=5", "a setting of exact"),
+        ("extinction spar --compartments A,Q", "unknown compartment 'Q'"),
+        ("variability spar --spread 0", "spread must be"),
+        ("experiment heroin-town", "Did you mean 'heroin-towns'"),
+    ],
+)
+def test_bad_questions(cli, line, message):
+    code, out, err = cli(line)
+    assert (code, out) == (2, "")
+    assert message in err

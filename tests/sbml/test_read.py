@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 from scipy import stats
-from support import assert_law, simulate
+from support import LEVEL, assert_law, simulate
 
 import opioidsim as osim
 
@@ -64,6 +64,33 @@ def load(tmp_path):
         return osim.load(tmp_path / "model.xml")
 
     return read
+
+
+@pytest.mark.filterwarnings("ignore::opioidsim.OpioidsimWarning")
+def test_first_passage_with_events(load):
+    """The decay of 5 doubles at t = 1, so that all have gone by t = 3 with probability (1 - exp(-2.5)) ** 5."""
+    model = load(document(Species=species("X", 5), Events=event("time >= 1", k="1")))
+    sampled = osim.extinction(model, compartments="X", until=3, seed=1)
+    assert stats.binomtest(int((sampled.times <= 3).sum()), 10_000, (1 - math.exp(-2.5)) ** 5).pvalue > LEVEL
+    same = simulate(model, "ssa", times=[2, 3], replicates=10_000)["X"][:, 0] == 0
+    np.testing.assert_array_equal(sampled.times <= 2, same)
+    rare = osim.extinction(model.with_counts(X=60), compartments="X", until=2, method="splitting", seed=1)
+    assert rare.probability == approx((1 - math.exp(-1.5)) ** 60, rel=2.6 * (rare.interval[1] / rare.probability - 1))
+    refilled = load(document(Species=species("X", 5), Events=event("time >= 30", X="4")))
+    result = osim.extinction(refilled, compartments="X", until=30.001, seed=1)
+    assert not result.absorbing
+    assert result.share_at_zero.value == approx((30 - result.times.clip(max=30)).mean() / 30.001)
+    with pytest.raises(osim.ModelError, match="has events"):
+        osim.extinction(model, compartments="X", method="exact")
+
+
+def test_the_master_equation_of_dimers(load):
+    """Four molecules pair off at rates 6 and 1, so the mean time to none is 1/6 + 1."""
+    model = load(document(Species=species("X", 4), Reactions=reaction("k * X * (X - 1)", uses=("X", 2))))
+    master = osim.master_equation(model, compartments="X")
+    assert master.mean_time == approx(7 / 6)
+    assert master.distribution(1).to_frame()["X"].tolist() == [4, 0, 2]
+    assert osim.master_equation(model.with_counts(X=5), compartments="X").mean_time == math.inf
 
 
 def at(model, time, key="X"):

@@ -1,0 +1,146 @@
+"""The branching-process approximation: a few cases in a large population, each with its own line of descent."""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import solve_ivp
+from scipy.interpolate import PchipInterpolator
+
+from ..core.base import BaseModel
+from ..core.errors import ModelError
+from ..core.evaluate import Floats
+from ..core.kinetics import Kinetics
+from ..core.network import Network
+from ..harness.settings import ModelLike, as_model, output_grid
+from ..ode.equilibria import equilibria
+from ..ode.field import Field
+from ..ode.integrate import integrate
+from .zero import Compartments, joined, watched, ways_back
+
+
+class _Lines:
+    """What one case of each watched kind does, while the others follow the ODE without any."""
+
+    def __init__(self, network: Network, watch: tuple[int, ...], until: float) -> None:
+        self.field, self.watch = Field(network, until), list(watch)
+        kinds, changes = np.eye(len(watch)), network.stoichiometry[self.watch].T
+        self.offspring = kinds[:, None] + changes  # by kind of parent, reaction and kind of child
+        self.acts = (self.offspring >= 0).all(axis=2) & changes.any(axis=1)
+        self.offspring[~self.acts] = 0.0
+
+    def rates(self, cell: int, time: float, background: Floats) -> Floats:
+        """Kinds by reactions: the rate at which one case sets each reaction off."""
+        with np.errstate(all="ignore"):
+            return np.maximum(self.field.flux_jacobian(cell, time, background)[:, self.watch].T, 0.0) * self.acts
+
+    def drift(self, rates: Floats, chances: Floats) -> Floats:
+        """The slope of the chances that a line of each kind has ended, in the backward equation."""
+        ended = np.prod(chances[..., None, None, :] ** self.offspring, axis=-1)
+        return (rates * (ended - chances[..., None])).sum(axis=-1)
+
+    def slopes(self, rates: Floats, chances: Floats) -> Floats:
+        """The Jacobian of that drift."""
+        columns = []
+        for k, lowered in enumerate(np.eye(len(chances))):
+            ended = np.prod(chances ** np.maximum(self.offspring - lowered, 0), axis=-1)
+            columns.append((rates * self.offspring[:, :, k] * ended).sum(axis=1))
+        return np.column_stack(columns) - np.diag(rates.sum(axis=1))
+
+    def eventually(self, rates: Floats) -> Floats:
+        """The least root of the drift. Newton's method from zero climbs to it."""
+        chances = np.zeros(len(rates))
+        for _ in range(200):
+            step = np.linalg.lstsq(-self.slopes(rates, chances), self.drift(rates, chances), rcond=None)[0]
+            chances = np.clip(chances + step, 0.0, 1.0)
+            if np.abs(step).max() < 1e-15:
+                break
+        return np.where(chances > 1 - 1e-7, 1.0, chances)  # a double root at 1 is found to only half the digits
+
+
+@dataclass(frozen=True, eq=False)
+class Branching:
+    """`probability` that the starting `cases` ever die out, and the same for one case in each compartment.
+
+    `growth_rate` is the rate at which cases first multiply. If it is not above 0, they die out for sure.
+    """
+
+    probability: float
+    per_case: dict[str, float]
+    cases: dict[str, int]
+    growth_rate: float
+    _network: Network = field(repr=False)
+    _model: BaseModel = field(repr=False)
+
+    def probability_by(self, times: ArrayLike) -> Floats | float:
+        """The chance that the cases have died out by each time, with the rates and the others as they move."""
+        grid, _ = output_grid(self._model, None, times, None)
+        network, size = self._network, len(self.cases)
+        lines = _Lines(network, tuple(map(network.species.index, self.cases)), grid[-1] or 1.0)
+        schedule = lines.field.kinetics.schedule
+        knots = np.unique(np.concatenate([schedule.edges[-1] * np.linspace(0, 1, 1_001) ** 2, schedule.edges]))
+        with np.errstate(all="ignore"):
+            background = PchipInterpolator(knots, integrate(network, knots, rtol=1e-8).counts[:, 0].T)
+        # One backward sweep serves every time: each joins it, at zero, when the sweep gets there.
+        chances = np.zeros((len(grid), size))
+        stops = np.unique(np.concatenate([grid, schedule.edges[schedule.edges < grid[-1]]]))
+        for start, end in zip(stops[-2::-1], stops[:0:-1], strict=True):
+            cell, begun = schedule.cell(start), grid >= end
+
+            def slope(time: float, flat: Floats, cell: int = cell) -> Floats:
+                return -lines.drift(lines.rates(cell, time, background(time)), flat.reshape(-1, size)).ravel()
+
+            stiff = lines.rates(cell, start, background(start)).sum() * (end - start) > 30
+            method = {"method": "LSODA", "lband": size - 1, "uband": size - 1} if stiff else {"first_step": end - start}
+            solved = solve_ivp(slope, (end, start), chances[begun].ravel(), rtol=1e-7, atol=1e-11, **method)
+            chances[begun] = np.clip(solved.y[:, -1], 0.0, 1.0).reshape(-1, size)
+        found = np.prod(chances ** np.array(list(self.cases.values())), axis=1)
+        return found if np.ndim(times) else float(found[0])
+
+
+def branching(model: ModelLike, *, population: int | None = None, compartments: Compartments = None) -> Branching:
+    """The chance that the people who start in `compartments` (or `affected`) leave no lasting line of cases.
+
+    >>> round(branching("spar-illicit").probability, 4)  # two cases, so 1 / R0 ** 2
+    0.161
+
+    It is the limit of a large population, so it leaves out the later extinction of an established epidemic.
+    The others rest at their equilibrium with no cases, with rates held at the model's horizon.
+    """
+    model = as_model(model)
+    network = model.network(population)
+    watch = watched(model, network, compartments)
+    names = [network.species[i] for i in watch]
+    if ways := ways_back(network, watch):
+        raise ModelError(
+            f"{model.source}: {joined(ways)} can refill {joined(names)} from zero, so cases never die out for good. "
+            "Set those rates to 0, or name the compartments that they come from as well."
+        )
+    if network.events or not network.whole:
+        raise ModelError(f"{model.source}: a branching process needs whole stoichiometry and no events. Use ssa.")
+    Kinetics(network, model.until).check_stochastic()
+    cases, others = network.whole_initial()[list(watch)], network.initial.copy()
+    others[list(watch)] = 0.0
+    if network.people and not network.stoichiometry.sum(axis=0).any() and others.any():
+        others *= network.initial.sum() / others.sum()  # the cases are a vanishing part of N
+    held = model.starting_from(others / network.population).at_rest()
+    lines = _Lines(held.network(population), watch, 1.0)
+    rates = lines.rates(0, 0.0, _at_rest(held, network.population, watch))
+    chances = lines.eventually(rates)
+    return Branching(
+        float(np.prod(chances**cases)),
+        dict(zip(names, chances.tolist(), strict=True)),
+        dict(zip(names, map(int, cases), strict=True)),
+        float(np.linalg.eigvals(lines.slopes(rates, np.ones(len(watch)))).real.max()),
+        dataclasses.replace(network, initial=others),
+        model,
+    )
+
+
+def _at_rest(model: BaseModel, population: int, watch: tuple[int, ...]) -> Floats:
+    """The equilibrium with no cases that lies nearest to where the ODE is heading."""
+    late = integrate(model.network(population), np.array([100 * model.until]), rtol=1e-8).counts[:, 0, 0]
+    states = [population * np.array(list(rest.shares.values())) for rest in equilibria(model, population=population)]
+    empty = [state for state in states if not state[list(watch)].any()]
+    return min(empty, key=lambda state: np.abs(state - late).sum(), default=late)

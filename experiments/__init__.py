@@ -1,0 +1,1 @@
+"""One runnable script per study, on the public interface only."""

@@ -1,0 +1,59 @@
+"""If prescriptions stopped causing addiction, when would the last case end?
+
+`spar` from 2016 with gamma = beta_P = 0. Exact runs go up to a city, and the branching process on to the nation.
+"""
+
+from typing import Any
+
+import numpy as np
+
+import opioidsim as osim
+
+TIMES = np.linspace(0, 900, 226)
+SIZES = (1_000, 10_000, 100_000, 1_000_000, 10_000_000, 330_000_000)
+LEVELS = {"2.5%": 0.025, "median": 0.5, "97.5%": 0.975}
+
+
+def run(study: osim.Study) -> None:
+    model, rows = osim.load("spar").with_parameters(gamma=0, beta_P=0), []
+    curves, scale = study.figure("last-case", "spar with no addiction from prescriptions: the end of the last case", 2)
+    for size in SIZES:
+        town = model.with_counts(R=round(0.0003 * size))
+        lines = osim.branching(town, population=size)
+        ended = np.asarray(lines.probability_by(TIMES))
+        curves.plot(TIMES, 1 - ended, "--", color=study.colours["branching"], label="branching" * (size == SIZES[0]))
+        row: dict[str, Any] = {"N": size, "first cases": sum(lines.cases.values())}
+        row |= {f"branching {name}": np.interp(level, ended, TIMES) for name, level in LEVELS.items()}
+        if size <= (10_000 if study.quick else 100_000):
+            runs = 200 if study.quick else 1_000
+            result = osim.extinction(town, population=size, until=TIMES[-1], replicates=runs, seed=1)
+            style = {"color": study.colours["ssa"], "where": "post", "label": "ssa" * (size == SIZES[0]), "zorder": 1}
+            curves.step(result.survival["time"], result.survival["survival"], **style)
+            row |= {f"ssa {name}": result.quantile(level) for name, level in LEVELS.items()}
+        ode = osim.simulate(town, population=size, times=TIMES)
+        rows.append(row | {"ODE below one case": TIMES[np.argmax(ode["A"][0] + ode["R"][0] < 1)]})
+        label = f"{size:,}" if size < 1e6 else f"{size // 10**6} million"
+        curves.text(np.interp(0.5, ended, TIMES) + 6, 0.5, label, rotation=-80, fontsize=8, va="center")
+    curves.set(xlabel="Time (years)", ylabel="Chance that a case remains, by N", xlim=(0, 700))
+    curves.legend(frameon=False)
+
+    ends = study.table("last-case", rows)
+    style = {"color": study.colours["branching"], "alpha": 0.2, "linewidth": 0, "label": "95% of outcomes"}
+    scale.fill_between(ends["N"], ends["branching 2.5%"], ends["branching 97.5%"], **style)
+    scale.plot(ends["N"], ends["branching median"], "--", color=study.colours["branching"], label="branching, median")
+    scale.plot(ends["N"], ends["ssa median"], "o", color=study.colours["ssa"], label="ssa, median")
+    scale.plot(ends["N"], ends["ODE below one case"], ":", color="black", label="ODE below one case")
+    scale.set(xscale="log", xlabel="Population N", ylabel="End of the last case (years)", ylim=(0, None))
+    scale.legend(frameon=False)
+
+    town, nation = ends.iloc[1], ends.iloc[-1]
+    per_decade = np.polyfit(np.log10(ends["N"]), ends["branching median"], 1)[0]
+    study.finding(
+        f"In a town of {town['N']:,.0f} the last case ends after a median of {town['ssa median']:.0f} years "
+        f"({town['ssa 2.5%']:.0f} to {town['ssa 97.5%']:.0f} in 95% of runs), under rates that take no account of age.",
+        f"Each tenfold population adds {per_decade:.0f} years, so the nation waits {nation['branching median']:.0f}.",
+    )
+
+
+if __name__ == "__main__":
+    osim.Study.main(run)

@@ -1,0 +1,30 @@
+"""Every experiment runs, in its quick form."""
+
+import re
+
+import pytest
+from support import ROOT, python
+
+SCRIPTS = sorted(path for path in (ROOT / "experiments").glob("*.py") if not path.name.startswith("_"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_an_experiment_gives_a_figure_a_table_and_a_finding(script, tmp_path):
+    result = python(script, "--quick", "--out", "o", cwd=tmp_path)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert "Warning" not in result.stderr
+    assert list(tmp_path.glob("o/*.png")) and list(tmp_path.glob("o/*.csv"))
+    finding = (tmp_path / "o/finding.txt").read_text(encoding="utf-8").splitlines()
+    assert len(finding) == 2 and finding[1] in result.stdout
+    assert not re.search(r"\b(nan|inf)\b", " ".join(finding))
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_an_experiment_uses_only_the_public_interface(script):
+    assert not re.search(r"(from|import) (opioidsim\.|\.)|osim\._", script.read_text(encoding="utf-8"))
+
+
+def test_the_command_lists_them_all(tmp_path):
+    listed = python("-m", "opioidsim", "experiment", "--list", cwd=tmp_path).stdout.splitlines()[1:]
+    assert [line.split()[0] for line in listed] == [path.stem.replace("_", "-") for path in SCRIPTS]
