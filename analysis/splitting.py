@@ -123,10 +123,10 @@ def by_splitting(
     value, low, high = estimates[-1]
     if not value:
         notes.append("No copy reached zero, so splitting has no estimate. Zero may be out of reach by this time.")
-    elif high / value - 1 > 1.2 * precision:
-        more = f"a budget of about {max(wanted, study.seconds * ((high / value - 1) / precision) ** 2):,.0f}"
+    elif high / value - 1 > (1.2 if wanted > budget else 1.6) * precision:
+        more = f"needs a budget of about {wanted:,.0f}" if wanted > budget else "the pilot misjudged. Ask for less"
         doubt = " The ensembles disagree so much that even the interval is in doubt." * (high > 2 * low)
-        notes.append(f"The interval is wider than the precision of {precision:.0%}, which needs {more}.{doubt}")
+        notes.append(f"The interval is wider than the precision of {precision:.0%}, which {more}.{doubt}")
     share = positive_mean(np.array([own.share for own in results]))
     share = Estimate(share.value, share.low, min(share.high, 1.0))
     return {"survival": table, "share_at_zero": share, "replicates": len(results), "notes": tuple(notes)}

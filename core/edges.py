@@ -36,7 +36,7 @@ def graph_table(graph: Any) -> dict[str, Any]:
 def read_edges(path: Path) -> dict[str, Any]:
     """The same table for a file with two names to a line, or one for a person with no contacts."""
     lines = [line.strip() for line in read_text(path, MAX_FILE_BYTES, legacy="cp1252").split("\n")]
-    lines = [line.removesuffix(" {}") for line in lines if line and not line.startswith(("#", "sep="))]
+    lines = [line.removesuffix(" {}") for line in lines if line and not line.startswith(("#", "sep=", "```"))]
     sample = [re.sub(r'"[^"]*"|\{.*\}', "", line) for line in lines[:1000]]
     counts = {mark: sum(mark in line for line in sample) for mark in "\t;,"}
     delimiter = max(counts, key=counts.__getitem__) if any(counts.values()) else " "
@@ -48,9 +48,10 @@ def read_edges(path: Path) -> dict[str, Any]:
     numbered = [all(cell.isdecimal() for cell in row[:2]) for row in rows]
     if any(numbered) and all(numbered[numbered.index(True) :]):
         rows = rows[numbered.index(True) :] if numbered.index(True) <= 2 else rows  # a title and a heading
-    elif rows and all(map(_HEADING.fullmatch, rows[0][:2])):
-        others = {cell for row in rows[1:] for cell in row}
-        rows = rows if others & set(rows[0][:2]) else rows[1:]
+    elif headings := [k for k, row in enumerate(rows[:6]) if len(row) > 1 and all(map(_HEADING.fullmatch, row[:2]))]:
+        above, below = rows[: headings[0] + 1], rows[headings[0] + 1 :]
+        if not {cell for row in above for cell in row[:2]} & {cell for row in below for cell in row}:
+            rows = below
     if not any(len(row) > 1 for row in rows):
         raise ModelError(f"{path}: has no edges. Write two names to a line, with a comma or a space between.")
     if any(len(row) > 2 for row in rows):
