@@ -14,12 +14,16 @@ if TYPE_CHECKING:
     from opioidsim.analysis.distribution import Distribution as Distribution
     from opioidsim.analysis.estimates import Estimate as Estimate
     from opioidsim.analysis.extinction import extinction as extinction
+    from opioidsim.analysis.maps import ParameterMap as ParameterMap
+    from opioidsim.analysis.maps import parameter_map as parameter_map
     from opioidsim.analysis.master import MasterEquation as MasterEquation
     from opioidsim.analysis.master import master_equation as master_equation
     from opioidsim.analysis.noise import LinearNoise as LinearNoise
     from opioidsim.analysis.noise import linear_noise as linear_noise
     from opioidsim.analysis.noise import smallest_population as smallest_population
     from opioidsim.analysis.outcome import Extinction as Extinction
+    from opioidsim.analysis.prcc import prcc as prcc
+    from opioidsim.analysis.sobol import sobol as sobol
     from opioidsim.app.comparison_plots import plot_comparison as plot_comparison
     from opioidsim.app.diagram import plot_diagram as plot_diagram
     from opioidsim.app.extinction_plots import plot_distribution as plot_distribution
@@ -30,6 +34,9 @@ if TYPE_CHECKING:
     from opioidsim.app.plots import plot_run as plot_run
     from opioidsim.app.report import write_report as write_report
     from opioidsim.app.study import Study as Study
+    from opioidsim.app.toolbox_plots import plot_continuation as plot_continuation
+    from opioidsim.app.toolbox_plots import plot_map as plot_map
+    from opioidsim.app.toolbox_plots import plot_sensitivity as plot_sensitivity
     from opioidsim.core.catalogue import load as load
     from opioidsim.core.catalogue import models as models
     from opioidsim.core.errors import LimitError as LimitError
@@ -49,8 +56,14 @@ if TYPE_CHECKING:
     from opioidsim.harness.comparison import Comparison as Comparison
     from opioidsim.harness.simulate import kernel_source as kernel_source
     from opioidsim.harness.simulate import simulate as simulate
+    from opioidsim.harness.sweep import sweep as sweep
+    from opioidsim.ode.continuation import Continuation as Continuation
+    from opioidsim.ode.continuation import continuation as continuation
+    from opioidsim.ode.elasticity import elasticities as elasticities
     from opioidsim.ode.equilibria import Equilibrium as Equilibrium
     from opioidsim.ode.equilibria import equilibria as equilibria
+    from opioidsim.ode.threshold import R0 as R0
+    from opioidsim.ode.threshold import r0 as r0
 
 __version__ = "0.1.0"
 
@@ -61,28 +74,36 @@ _MODULES = {
     "analysis.distribution": ["Distribution"],
     "analysis.estimates": ["Estimate"],
     "analysis.extinction": ["extinction"],
+    "analysis.maps": ["ParameterMap", "parameter_map"],
     "analysis.master": ["MasterEquation", "master_equation"],
     "analysis.noise": ["LinearNoise", "linear_noise", "smallest_population"],
     "analysis.outcome": ["Extinction"],
+    "analysis.prcc": ["prcc"],
+    "analysis.sobol": ["sobol"],
+    "app.comparison_plots": ["plot_comparison"],
+    "app.diagram": ["plot_diagram"],
     "app.extinction_plots": ["plot_distribution", "plot_extinction"],
     "app.noise_plots": ["plot_noise"],
-    "app.comparison_plots": ["plot_comparison"],
     "app.people_plots": ["plot_time_to", "plot_timeline"],
-    "app.diagram": ["plot_diagram"],
     "app.plots": ["plot_run"],
     "app.report": ["write_report"],
     "app.study": ["Study"],
+    "app.toolbox_plots": ["plot_continuation", "plot_map", "plot_sensitivity"],
     "core.catalogue": ["load", "models"],
     "core.errors": ["LimitError", "ModelError", "OpioidsimError", "OpioidsimWarning", "RateError", "SettingsError"],
     "core.model": ["Model"],
     "core.reactions": ["ReactionModel"],
-    "core.sbml.write": ["to_sbml"],
     "core.results": ["Run"],
+    "core.sbml.write": ["to_sbml"],
     "core.schema": ["Compartment", "Parameter", "Transition"],
     "harness.compare": ["compare"],
     "harness.comparison": ["Comparison"],
     "harness.simulate": ["kernel_source", "simulate"],
+    "harness.sweep": ["sweep"],
+    "ode.continuation": ["Continuation", "continuation"],
+    "ode.elasticity": ["elasticities"],
     "ode.equilibria": ["Equilibrium", "equilibria"],
+    "ode.threshold": ["R0", "r0"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

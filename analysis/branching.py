@@ -9,15 +9,17 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import PchipInterpolator
 
 from ..core.base import BaseModel
+from ..core.catalogue import ModelLike, as_model
 from ..core.errors import ModelError
 from ..core.evaluate import Floats
 from ..core.kinetics import Kinetics
 from ..core.network import Network
-from ..harness.settings import ModelLike, as_model, output_grid
-from ..ode.equilibria import equilibria
+from ..core.selection import Compartments, joined, watched
+from ..harness.settings import output_grid
 from ..ode.field import Field
+from ..ode.free import free_state, without_cases
 from ..ode.integrate import integrate
-from .zero import Compartments, joined, watched, ways_back
+from .zero import ways_back
 
 
 class _Lines:
@@ -120,27 +122,15 @@ def branching(model: ModelLike, *, population: int | None = None, compartments: 
     if network.events or not network.whole:
         raise ModelError(f"{model.source}: a branching process needs whole stoichiometry and no events. Use ssa.")
     Kinetics(network, model.until).check_stochastic()
-    cases, others = network.whole_initial()[list(watch)], network.initial.copy()
-    others[list(watch)] = 0.0
-    if network.people and not network.stoichiometry.sum(axis=0).any() and others.any():
-        others *= network.initial.sum() / others.sum()  # the cases are a vanishing part of N
-    held = model.starting_from(others / network.population).at_rest()
-    lines = _Lines(held.network(population), watch, 1.0)
-    rates = lines.rates(0, 0.0, _at_rest(held, network.population, watch))
+    cases, held = network.whole_initial()[list(watch)], model.at_rest().network(population)
+    lines = _Lines(held, watch, 1.0)
+    rates = lines.rates(0, 0.0, free_state(held, watch, model.until))
     chances = lines.eventually(rates)
     return Branching(
         float(np.prod(chances**cases)),
         dict(zip(names, chances.tolist(), strict=True)),
         dict(zip(names, map(int, cases), strict=True)),
         float(np.linalg.eigvals(lines.slopes(rates, np.ones(len(watch)))).real.max()),
-        dataclasses.replace(network, initial=others),
+        dataclasses.replace(network, initial=without_cases(network, watch).initial),
         model,
     )
-
-
-def _at_rest(model: BaseModel, population: int, watch: tuple[int, ...]) -> Floats:
-    """The equilibrium with no cases that lies nearest to where the ODE is heading."""
-    late = integrate(model.network(population), np.array([100 * model.until]), rtol=1e-8).counts[:, 0, 0]
-    states = [population * np.array(list(rest.shares.values())) for rest in equilibria(model, population=population)]
-    empty = [state for state in states if not state[list(watch)].any()]
-    return min(empty, key=lambda state: np.abs(state - late).sum(), default=late)

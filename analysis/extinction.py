@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 
 from ..core.base import fraction, positive_number, whole_number
+from ..core.catalogue import ModelLike, as_model
 from ..core.errors import SettingsError, warn
 from ..core.model import Model
 from ..core.seeds import resolve_seed
+from ..core.selection import Compartments, choice, joined, watched
 from ..core.threads import Progress
 from ..gillespie.process import Process
 from ..harness.progress import reporting
-from ..harness.settings import ModelLike, as_model, choice, resolve_workers
+from ..harness.settings import resolve_workers
 from .master import MasterEquation
 from .outcome import Extinction, curve_table
 from .sampling import by_agents, by_ssa, summarise
 from .states import Limits
-from .zero import Compartments, joined, watched, ways_back
+from .zero import ways_back
 
 REPLICATES = {"ssa": 10_000, "exact": 1, "splitting": 32, "agents": 500}
 OWNERS = {

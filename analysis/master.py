@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..core.base import positive_number
+from ..core.catalogue import ModelLike, as_model
 from ..core.errors import LimitError, ModelError, OpioidsimError, warn
 from ..core.evaluate import Floats
+from ..core.selection import Compartments, joined, watched
 from ..core.threads import Progress
 from ..gillespie.process import Process
 from ..harness.progress import reporting
-from ..harness.settings import ModelLike, as_model
 from ..ode.integrate import integrate
 from .chain import CLOCK, HIT, LEAKS, Chain
 from .distribution import Distribution
@@ -23,7 +24,6 @@ from .estimates import Estimate
 from .lifetime import Lifetime, check_fill
 from .propagate import MAX_WORK, TAIL, check_work, propagate
 from .states import Box, Limits, first_box
-from .zero import Compartments, joined, watched
 
 TOLERANCE = 1e-6  # of a distribution's total
 RELATIVE_TOLERANCE = 1e-4  # of a probability of reaching zero, or a mean time

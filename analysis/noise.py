@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from scipy import linalg, optimize, special
 
 from ..core.base import BaseModel, fraction, positive_number
+from ..core.catalogue import ModelLike, as_model
 from ..core.entry import MAX_POPULATION
 from ..core.errors import LimitError, ModelError, SettingsError, shorten, warn
 from ..core.evaluate import Floats
 from ..core.kinetics import Kinetics
 from ..core.results import draw, pick
-from ..harness.settings import ModelLike, as_model, output_grid
+from ..harness.settings import output_grid
 from ..ode.equilibria import equilibria
 from ..ode.noise import noise_along, noise_at_rest
 

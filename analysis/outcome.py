@@ -13,10 +13,10 @@ from ..core.base import BaseModel, positive_number
 from ..core.errors import SettingsError
 from ..core.evaluate import Floats
 from ..core.results import draw
+from ..core.selection import joined
 from .branching import Branching, branching
 from .estimates import Estimate, positive_mean, wilson
 from .master import MasterEquation
-from .zero import joined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,4 +1,4 @@
-"""The compartments that a question is about, and whether anything can refill them once they are empty."""
+"""Whether anything can refill some compartments once they are empty."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -6,35 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.base import BaseModel
-from ..core.errors import SettingsError, shorten
 from ..core.expr import Expr
 from ..core.intervals import enclose
 from ..core.network import Network
-from ..core.results import pick
 
-Compartments = str | Sequence[str] | None
 _ANY, _SOME, _NONE = ((np.float64(a), np.float64(b)) for a, b in ((-np.inf, np.inf), (0, np.inf), (0, 0)))
-
-
-def watched(model: BaseModel, network: Network, compartments: Compartments) -> tuple[int, ...]:
-    """The indices of these compartments, by default the model's `affected`."""
-    names = [compartments] if isinstance(compartments, str) else compartments
-    if names is not None and not (isinstance(names, Collection) and all(isinstance(key, str) for key in names)):
-        raise SettingsError(f"compartments must be a name or a list of names, not {shorten(compartments)}.")
-    index = {key: i for i, key in enumerate(network.species) if network.counted[i]}
-    chosen = model.affected if names is None else names
-    if not len(chosen):
-        raise SettingsError(
-            f"{model.source}: no compartment is named. Give compartments (--compartments), from "
-            f"{', '.join(list(index)[:20])}{', or list them under affected in the model' * network.people}."
-        )
-    return tuple(sorted({pick(index, key, "compartment") for key in chosen}))
-
-
-def joined(names: Sequence[str]) -> str:
-    """As in "A", "A and R" or "A, H and R"."""
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def possible_reactions(

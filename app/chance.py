@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,15 @@ from ..analysis.extinction import OWNERS, REPLICATES, extinction
 from ..analysis.noise import FEW_PEOPLE, LinearNoise, linear_noise, smallest_population
 from ..analysis.outcome import Extinction
 from ..core.base import BaseModel, positive_number
-from ..core.errors import OpioidsimError, SettingsError, shorten
+from ..core.errors import SettingsError, shorten
 from ..core.results import pick
 from ..core.seeds import resolve_seed
-from ..harness.settings import choice
+from ..core.selection import choice
 from .extinction_plots import plot_extinction, theory
-from .files import results_folder, write_all
+from .files import Outputs, results_folder, write_all
 from .noise_plots import usual_lags
 from .style import MAX_PANELS, time_units
-from .terminal import figure, say, table
+from .terminal import figure, say, section, table
 
 _BASIS = {
     "ssa": "{:,} runs; 95% Wilson interval",
@@ -30,7 +30,6 @@ _BASIS = {
     "splitting": "{:,} ensembles; 95% interval",
     "exact": "master equation; error bounds",
 }
-Outputs = dict[str, pd.DataFrame | Callable[[], Any]]
 
 
 def _limits(items: Sequence[str]) -> dict[str, Any]:
@@ -45,21 +44,6 @@ def _limits(items: Sequence[str]) -> dict[str, Any]:
     return limits
 
 
-@contextlib.contextmanager
-def _section(failure: str | None = None) -> Iterator[None]:
-    """Warnings follow the section as notes. With a `failure` to print, an error does not end the command."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            yield
-        except OpioidsimError as error:
-            if failure is None:
-                raise
-            say(f"{failure}: {error}")
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        say(message)
-
-
 def _span(estimate: Estimate, form: str = ".4g") -> str:
     value, low, high = (format(number, form) for number in estimate)
     return value if low == high else f"{value} ({low} to {high})"
@@ -71,7 +55,7 @@ def answer(model: BaseModel, methods: Sequence[str], out: Path | None, spread: f
     options |= {"limits": _limits(options["limits"]) or None, "seed": resolve_seed(options["seed"])}
     positive_number("spread", spread)
     folder, results = results_folder(out, "extinction", model.name), []
-    with _section():
+    with section():
         for method in methods:
             # A setting goes to the methods that take it. If none does, the first one says so.
             others = [key for key, own in OWNERS.items() if method not in own and set(own) & set(methods)]
@@ -85,7 +69,7 @@ def answer(model: BaseModel, methods: Sequence[str], out: Path | None, spread: f
     for result in results:
         outputs |= _details(result)
     say()
-    with _section("No linear noise"):
+    with section("No linear noise"):
         outputs |= _variability(model, results[0].compartments, spread, options["population"], options["until"])
     write_all(folder, outputs)
 
@@ -113,7 +97,7 @@ def _compare(results: list[Extinction]) -> None:
 def _details(result: Extinction) -> Outputs:
     outputs: Outputs = {}
     name = "extinction" if result.absorbing else "zero"
-    with _section(f"No mean time to {name}"):
+    with section(f"No mean time to {name}"):
         time = result.mean_time_estimate
         if time.value == math.inf:
             say(f"Mean time to {name}, by {result.method}: infinite, since it may never come.")
@@ -165,7 +149,7 @@ def _variability(
     _print_noise(path, f"at t = {end:g}", needed(times=[end]), spread)
     outputs: Outputs = {"noise.png": path.plot, "noise.csv": path.to_frame()}
     say()
-    with _section("No noise at equilibrium"):
+    with section("No noise at equilibrium"):
         rest = linear_noise(model, population=population)
         _print_noise(rest, "at equilibrium", needed(), spread)
         outputs["covariance.csv"] = rest.covariance.rename_axis("compartment")

@@ -2,16 +2,31 @@
 
 import io
 import os
-import re
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from ..core.errors import OpioidsimError
+from .options import (
+    Chosen,
+    Counts,
+    MaxEvents,
+    Name,
+    Population,
+    Quiet,
+    Seed,
+    Sets,
+    Spread,
+    Until,
+    Workers,
+    count,
+    fraction,
+    names,
+)
 from .terminal import remark
 
 BAD_INPUT, CRASHED, INTERRUPTED = 2, 70, 130
@@ -25,54 +40,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-
-def _whole(text: str) -> int:
-    """Read 10000, 10_000, 10,000 and 1e4 alike."""
-    try:
-        value = float(text.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", text) else text)
-    except ValueError:
-        value = 0.5
-    if value % 1 != 0:
-        raise typer.BadParameter(f"{text!r} is not a whole number, such as 10000 or 1e6.")
-    return int(value)
-
-
-def _fraction(text: str) -> float:
-    try:
-        return float(str(text).removesuffix("%")) / (100 if str(text).endswith("%") else 1)
-    except ValueError:
-        raise typer.BadParameter(f"{text!r} is not a fraction, such as 0.02 or 2%.") from None
-
-
-def _count(*names: str, help: str) -> Any:
-    return Option(*names, parser=_whole, metavar="N", help=help)
-
-
-Name = Annotated[str, Argument(metavar="MODEL", help="A catalogue name, a .toml model file or an SBML file.")]
-Sets = Annotated[
-    list[str] | None,
-    Option("--set", metavar="NAME=VALUE", help="Change a parameter, or a compartment's starting share. Repeatable."),
-]
-Counts = Annotated[list[str] | None, Option("--count", metavar="NAME=N", help="Start a compartment with N people.")]
-Until = Annotated[float | None, Option(metavar="TIME", help="The horizon, in the model's time unit.")]
-Seed = Annotated[int | None, Option(metavar="N", help="Repeats a result. Without it, one is drawn and printed.")]
-Workers = Annotated[int | None, _count(help="Cores to use; all by default. Results do not depend on it.")]
-Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
-Population = Annotated[int | None, _count(help="The number of people; the model's own by default.")]
-MaxEvents = Annotated[float | None, Option(metavar="N", help="Raise the limit on work.")]
-Chosen = Annotated[
-    list[str] | None,
-    Option("--compartments", "--compartment", metavar="NAMES", help="As in A,R; the model's affected ones by default."),
-]
-Spread = Annotated[
-    float, Option(parser=_fraction, metavar="X", help="Find the least N at which sd / mean is within this.")
-]
-
-
-def _names(items: list[str] | None) -> list[str] | None:
-    """Names from an option that may be repeated, or hold a list with commas."""
-    return [name for item in items or () for name in item.replace(",", " ").split()] or None
 
 
 def _version(asked: bool) -> None:
@@ -122,8 +89,8 @@ def run(
     counts: Counts = None,
     population: Population = None,
     until: Until = None,
-    replicates: Annotated[int | None, _count(help="By default 100, or 10 for agents.")] = None,
-    points: Annotated[int | None, _count(help="Output times; 101 by default.")] = None,
+    replicates: Annotated[int | None, count(help="By default 100, or 10 for agents.")] = None,
+    points: Annotated[int | None, count(help="Output times; 101 by default.")] = None,
     seed: Seed = None,
     workers: Workers = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write CSV and PNG files here.")] = None,
@@ -173,14 +140,14 @@ def compare(
     counts: Counts = None,
     tolerance: Annotated[
         float | None,
-        Option(parser=_fraction, metavar="X", help="Relative; by default 1% for ssa and tau, 5% for agents."),
+        Option(parser=fraction, metavar="X", help="Relative; by default 1% for ssa and tau, 5% for agents."),
     ] = None,
     budget: Annotated[
         float, Option(metavar="SECONDS", help="The most work to do, in nominal seconds of one core.")
     ] = 120,
-    population: Annotated[int | None, _count(help="The largest N; sized from the tolerance by default.")] = None,
+    population: Annotated[int | None, count(help="The largest N; sized from the tolerance by default.")] = None,
     until: Until = None,
-    replicates: Annotated[int | None, _count(help="Runs at the largest N; 64 or more by default.")] = None,
+    replicates: Annotated[int | None, count(help="Runs at the largest N; 64 or more by default.")] = None,
     seed: Seed = None,
     workers: Workers = None,
     out: Annotated[
@@ -219,12 +186,12 @@ def extinction(
     counts: Counts = None,
     population: Population = None,
     until: Until = None,
-    replicates: Annotated[int | None, _count(help="By default 10,000 for ssa, and 500 for agents.")] = None,
+    replicates: Annotated[int | None, count(help="By default 10,000 for ssa, and 500 for agents.")] = None,
     limits: Annotated[
         list[str] | None, Option("--limit", metavar="NAME=N", help="For exact: truncate a count at N. Repeatable.")
     ] = None,
     precision: Annotated[
-        float | None, Option(parser=_fraction, metavar="X", help="For splitting: the interval's half-width; 10%.")
+        float | None, Option(parser=fraction, metavar="X", help="For splitting: the interval's half-width; 10%.")
     ] = None,
     budget: Annotated[
         float | None, Option(metavar="SECONDS", help="For splitting: the most work, in nominal seconds; 90.")
@@ -241,10 +208,10 @@ def extinction(
 
     chance.answer(
         commands.open_model(model, changes or (), counts or ()),
-        _names(methods) or ["ssa"],
+        names(methods) or ["ssa"],
         out,
         spread,
-        compartments=_names(compartments),
+        compartments=names(compartments),
         population=population,
         until=until,
         replicates=replicates,
@@ -273,7 +240,89 @@ def variability(
     from . import chance, commands
 
     opened = commands.open_model(model, changes or (), counts or ())
-    chance.variability(opened, _names(compartments), spread, population, until, out)
+    chance.variability(opened, names(compartments), spread, population, until, out)
+
+
+@app.command()
+def analyze(
+    model: Name,
+    compartments: Chosen = None,
+    changes: Sets = None,
+    counts: Counts = None,
+    continued: Annotated[
+        list[str] | None,
+        Option("--continue", metavar="NAME[=LOW:HIGH]", help="Follow the equilibria as this parameter varies."),
+    ] = None,
+    mapped: Annotated[
+        list[str] | None, Option("--map", metavar="NAME[=LOW:HIGH]", help="Give two, for a map over both.")
+    ] = None,
+    until: Annotated[
+        float | None, Option(metavar="TIME", help="Elasticities and maps at this time, not at equilibrium.")
+    ] = None,
+    population: Population = None,
+    workers: Workers = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="results/analyze-MODEL by default.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Find equilibria, R0 and elasticities, or draw a bifurcation diagram or a map."""
+    from . import commands, toolbox
+
+    opened, asked = commands.open_model(model, changes or (), counts or ()), (continued or (), mapped or ())
+    toolbox.analyze(opened, names(compartments), *asked, until, population, out, workers=workers, progress=not quiet)
+
+
+@app.command()
+def sensitivity(
+    model: Name,
+    method: Annotated[str, Option(metavar="NAME", help="sobol, prcc or elasticity.")] = "sobol",
+    outputs: Annotated[
+        list[str] | None,
+        Option("--output", "--compartments", metavar="NAMES", help="Compartments, transitions or sums such as A+R."),
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        Option(metavar="NAME[=LOW:HIGH]", help="An input. By default, every parameter that has a range."),
+    ] = None,
+    within: Annotated[
+        float | None, Option(parser=fraction, metavar="X", help="Vary each within this share of its value, as 50%.")
+    ] = None,
+    initial: Annotated[bool, Option("--initial", help="With --within: vary the starting shares too.")] = False,
+    second_order: Annotated[bool, Option("--second-order", help="For sobol: pairs of inputs too.")] = False,
+    samples: Annotated[int | None, count(help="By default 8,192 for sobol on the ODE, and 2,000 for prcc.")] = None,
+    engine: Annotated[str | None, Option(metavar="NAME", help="ode (default), ssa, tau or agents.")] = None,
+    replicates: Annotated[int | None, count(help="Runs to average at each point; 1 by default.")] = None,
+    until: Until = None,
+    equilibrium: Annotated[bool, Option("--equilibrium", help="At equilibrium, not at the horizon.")] = False,
+    changes: Sets = None,
+    counts: Counts = None,
+    population: Population = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="results/sensitivity-MODEL by default.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Find which parameters and starting values matter most."""
+    from . import commands, toolbox
+
+    toolbox.sensitivity(
+        commands.open_model(model, changes or (), counts or ()),
+        method,
+        [part.strip() for item in outputs or () for part in item.split(",")],
+        vary or (),
+        until,
+        equilibrium,
+        out,
+        within=within,
+        initial=initial,
+        second_order=second_order or None,
+        samples=samples,
+        engine=engine,
+        replicates=replicates,
+        population=population,
+        seed=seed,
+        workers=workers,
+        progress=not quiet,
+    )
 
 
 @app.command()

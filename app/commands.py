@@ -104,7 +104,8 @@ def export(model: BaseModel, population: int | None, out: Path | None) -> None:
 def run(
     model: BaseModel, engine: str, out: Path | None, replicates: float | None, noise: bool = False, **options: Any
 ) -> None:
-    from ..harness.settings import ENGINES, choice
+    from ..core.selection import choice
+    from ..harness.settings import ENGINES
     from ..harness.simulate import simulate
 
     engine = choice("engine", engine, ENGINES)

@@ -5,8 +5,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
+from ..core.selection import choice
 from ..harness.comparison import Comparison
-from ..harness.settings import choice
 from .plots import draw_band
 from .style import (
     ENGINE_COLOURS,

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+Outputs = dict[str, Any]  # by file name: a table, or a function that makes a figure
+
 
 def output_folder(folder: str | os.PathLike[str]) -> Path:
     """Make the folder, and find out now rather than after a long run whether it can be written."""

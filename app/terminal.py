@@ -1,10 +1,14 @@
 """Print results. What a user wrote is shown as plain text, never read as markup or control codes."""
 
+import contextlib
 import math
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+
+from ..core.errors import OpioidsimError
 
 _STYLES = {"agree": "cyan", "differ": "bold red", "inconclusive": "yellow"}
 
@@ -29,6 +33,21 @@ def say(text: str = "", *, indent: str = "") -> None:
 def remark(text: str) -> None:
     """A line on standard error."""
     print(_printable(text), file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def section(failure: str | None = None) -> Iterator[None]:
+    """Warnings follow the section as notes. With a `failure` to print, an error does not end the command."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            yield
+        except OpioidsimError as error:
+            if failure is None:
+                raise
+            say(f"{failure}: {error}")
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        say(message)
 
 
 def figure(value: float) -> str:

@@ -81,6 +81,31 @@ class BaseModel(abc.ABC):
         """What only the agents engine sees, in words."""
         return []
 
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> Mapping[str, Any]: ...
+
+    @property
+    @abc.abstractmethod
+    def constants(self) -> Mapping[str, float]:
+        """The parameters that are plain numbers."""
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The plausible spans of those that have one."""
+        return {}
+
+    @property
+    @abc.abstractmethod
+    def settable_starts(self) -> list[str]:
+        """The compartments whose start does not follow from the others'."""
+
+    @abc.abstractmethod
+    def varied(
+        self, network: Network, parameters: Mapping[str, Any], shares: Mapping[str, Any], points: int
+    ) -> tuple[dict[str, Any], np.ndarray]:
+        """A network's `values`, and its starts by points, with arrays for some constants and starting shares."""
+
     @abc.abstractmethod
     def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self: ...
 

@@ -2,6 +2,7 @@
 
 import os
 
+from .base import BaseModel
 from .errors import ModelError, shorten
 from .model import Model
 from .modelfile import catalogue_names, locate, read_model_file
@@ -23,3 +24,10 @@ def load(model: str | os.PathLike[str]) -> Model | ReactionModel:
 def models() -> list[str]:
     """The names in the catalogue."""
     return catalogue_names()
+
+
+ModelLike = BaseModel | str | os.PathLike[str]
+
+
+def as_model(model: ModelLike) -> BaseModel:
+    return model if isinstance(model, BaseModel) else load(model)

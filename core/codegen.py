@@ -24,6 +24,7 @@ _FORMS = {
     **{op: f"({{}} {sign} {{}}) * 1.0" for op, sign in COMPARISONS.items()},
     **{op: f"np.{op}({{}})" for op in ("exp", "log", "sqrt", "sin", "cos", "abs", "floor")},
 }
+_NOTHING = Formulas((), (), ())
 
 
 class Writer:
@@ -33,7 +34,7 @@ class Writer:
     `ranges`, `x{i}` is an interval rather than a number.
     """
 
-    def __init__(self, formulas: Formulas, *, ranges: bool = False) -> None:
+    def __init__(self, formulas: Formulas = _NOTHING, *, ranges: bool = False) -> None:
         self.formulas, self.ranges = formulas, ranges
         self._lines: list[str] = []
         self._names: dict[str, str] = {}

@@ -77,3 +77,17 @@ def separate(exprs: tuple[Expr, ...]) -> Formulas:
 
     lowered = tuple(_gather(expr).replace(either) for expr in exprs)
     return Formulas(lowered, tuple(coefficients), tuple(drivers))
+
+
+@functools.lru_cache(maxsize=128)
+def separate_constants(exprs: tuple[Expr, ...]) -> Formulas:
+    """Pull out only what never changes, and leave time where it is."""
+    constants: dict[Expr, int] = {}
+
+    def constant(node: Expr) -> Expr | None:
+        if node.op == "num" or not node.leaves <= {"num", "name"}:
+            return None
+        return Expr("coef", value=constants.setdefault(node, len(constants)))
+
+    lowered = tuple(_gather(expr).replace(constant) for expr in exprs)
+    return Formulas(lowered, tuple(constants), ())

@@ -52,7 +52,7 @@ def _environment() -> bytes:
     import numba
     import numpy
 
-    files = sorted(path for layer in ("core", "gillespie", "abm") for path in (_ROOT / layer).glob("*.py"))
+    files = sorted(path for layer in ("core", "ode", "gillespie", "abm") for path in (_ROOT / layer).glob("*.py"))
     library = [code for code in map(Path.read_bytes, files) if b"jitmath" in code or b"Numba" in code]
     try:
         features = llvm.get_host_cpu_features().flatten()

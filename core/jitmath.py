@@ -1,5 +1,6 @@
 """What compiled kernels have in common: `select`, interval rules, and calls through a function pointer."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,14 @@ RATES = types.int64(FLOATS, FLOATS, types.float64, FLOATS)
 def exported(signature: Any) -> Any:
     """Compile now, to a C function that `call` can reach."""
     return cfunc(signature, cache=True, error_model="numpy")
+
+
+def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """Zeros of 64 bits that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape)
+    spare = np.zeros(size + 8, dtype)
+    offset = -spare.ctypes.data % 64 // 8
+    return spare[offset : offset + size].reshape(shape)
 
 
 _ENTRY = """\

@@ -83,6 +83,19 @@ class Model(BaseModel):
         return MappingProxyType(self.declaration.parameters)
 
     @property
+    def constants(self) -> Mapping[str, float]:
+        return MappingProxyType(self.names.constants)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {key: own.range for key, own in self.parameters.items() if own.range}
+
+    @property
+    def settable_starts(self) -> list[str]:
+        free = [key for key, own in self.compartments.items() if own.initial != "rest"]
+        return [] if self.closed and len(free) == len(self.compartments) else free
+
+    @property
     def transitions(self) -> Mapping[str, Transition]:
         return MappingProxyType(self.declaration.transitions)
 
@@ -194,6 +207,18 @@ class Model(BaseModel):
         elif abs(spare) <= slack:
             people[np.argmax(people)] += spare
         return people
+
+    def varied(
+        self, network: Network, parameters: Mapping[str, Any], shares: Mapping[str, Any], points: int
+    ) -> tuple[dict[str, Any], Floats]:
+        initial = np.repeat(network.initial[:, None], points, axis=1)
+        rest = [i for i, own in enumerate(self.compartments.values()) if own.initial == "rest"]
+        for key, share in shares.items():
+            index = network.species.index(key)
+            initial[rest] += initial[index] - share * network.population
+            initial[index] = share * network.population
+        initial[rest] *= np.abs(initial[rest]) > 1e-14 * network.population  # rounding, where nobody is left
+        return {**network.values, **parameters}, initial
 
     @functools.cached_property
     def _reactions(self) -> tuple[Reaction, ...]:

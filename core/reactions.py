@@ -70,8 +70,34 @@ class ReactionModel(BaseModel):
         taken = (self.ruled | set(self.sizes)) - self.changing
         return {key: value for key, value in self._values().items() if key not in taken}
 
+    constants = parameters
+
+    @property
+    def settable_starts(self) -> list[str]:
+        return [key for key in self.sizes if key not in self.changing]
+
+    def varied(
+        self, network: Network, parameters: Mapping[str, Any], shares: Mapping[str, Any], points: int
+    ) -> tuple[dict[str, Any], Floats]:
+        before = self._values()
+        values: dict[str, Any] = {**before, **parameters, _SCALE: network.values[_SCALE]}
+        for key in (key for key in before if key not in parameters):
+            if key in shares:
+                values[key] = shares[key] * self.population / evaluate(self.sizes[key], name=values)
+            else:
+                values[key] = evaluate(self.starts[key], name=values, time=0.0)
+        for law in self.laws:
+            if any(np.any(evaluate(own, name=values) != evaluate(own, name=before)) for own in law.change.values()):
+                raise ModelError(
+                    f"{self.source}: reaction {law.name}: its stoichiometry cannot be varied. Leave it out."
+                )
+        initial = np.empty((len(self.sizes), points))
+        for row, (key, size) in zip(initial, self.sizes.items(), strict=True):
+            row[:] = values[key] * evaluate(size, name=values) * (1 if key in self.changing else values[_SCALE])
+        return values, initial
+
     def _values(self) -> dict[str, float]:
-        """Every symbol's value at time 0."""
+        """Every symbol's value at time 0, each after those that it depends on."""
         graph = {key: expr.values("name") for key, expr in self.starts.items()}
         try:
             order = list(graphlib.TopologicalSorter(graph).static_order())

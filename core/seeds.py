@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .errors import SettingsError, shorten
 
-_FAMILIES = ("ssa", "tau", "agents", "compare", "splitting")
+_FAMILIES = ("ssa", "tau", "agents", "compare", "splitting", "sweep")
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..core.evaluate import Floats, Ints
-from ..core.jitmath import call, entry_point, inline, kernel
+from ..core.jitmath import aligned, call, entry_point, inline, kernel
 from ..core.seeds import replicate_words
 from ..core.threads import CANCEL, DONE, Progress, run_batches, split
 from . import mechanism as m
 from .direct import exact_steps, run_events
 from .lanecode import CLOCK, COUNTS, FAILED, FAULT, FIRST, HALT, IDLE, LANES, SPENT, TALLIES, bit_rows, lane_source
-from .lanes import VECTOR, aligned, compile_advance
+from .lanes import VECTOR, compile_advance
 from .mechanism import Mechanism, Replicate
 from .process import Process
 from .random import load, step, store
@@ -156,7 +156,7 @@ class Walker:
         if not self.in_lanes:
             return self._model, m.make_replicate(self._model)
         reactions = len(self.process.order)
-        lanes, bits = aligned(self.marks + HALT + 1, np.float64), aligned(bit_rows(reactions), np.uint64)
+        lanes, bits = aligned((self.marks + HALT + 1, LANES)), aligned((bit_rows(reactions), LANES), np.uint64)
         return self._model, lanes, bits, reactions
 
     def start(self, runs: int) -> Floats:

@@ -7,7 +7,7 @@ from numba import types
 
 from ..core.evaluate import Floats, Ints
 from ..core.jit import load_kernel
-from ..core.jitmath import FLOATS, call, entry_point, kernel
+from ..core.jitmath import FLOATS, aligned, call, entry_point, kernel
 from ..core.results import Paths
 from ..core.threads import CANCEL, DONE
 from .lanecode import CLOCK, COUNTS, FAILED, FAULT, FINISHED, LANES, SPENT, TALLIES, bit_rows, lane_source
@@ -78,13 +78,6 @@ def run_blocks(
     return True
 
 
-def aligned(rows: int, dtype: Any) -> np.ndarray:
-    """Rows of LANES that start on a cache line, so that no vector load straddles two."""
-    spare = np.zeros(rows * LANES + 8, dtype)
-    offset = -spare.ctypes.data % 64 // 8
-    return spare[offset : offset + rows * LANES].reshape(rows, LANES)
-
-
 def compile_advance(source: str) -> Any:
     return load_kernel(source, **_NAMES).advance
 
@@ -107,8 +100,8 @@ class LaneSampler:
             process.order,
             self.words,
             (batch.start, batch.stop),
-            aligned(COUNTS + len(process.initial), np.float64),
-            aligned(bit_rows(len(process.order)), np.uint64),
+            aligned((COUNTS + len(process.initial), LANES)),
+            aligned((bit_rows(len(process.order)), LANES), np.uint64),
             (self.paths.counts, self.paths.flows),
             control,
             1 if self.alone else LANES,

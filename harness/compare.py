@@ -10,11 +10,13 @@ import numpy as np
 from ..abm.community import Headcount
 from ..abm.rules import require_people
 from ..core.base import BaseModel, positive_number, whole_number
+from ..core.catalogue import ModelLike, as_model
 from ..core.entry import MAX_POPULATION
 from ..core.errors import ModelError, OpioidsimWarning, SettingsError, shorten
 from ..core.model import Model
 from ..core.results import Run
 from ..core.seeds import replicate_seed, resolve_seed
+from ..core.selection import choice
 from ..core.threads import Progress
 from ..gillespie.process import Process
 from . import agents, processes
@@ -22,7 +24,7 @@ from .checks import AGREE, CONFIDENCE, DISTANCE_TOLERANCE, INCONCLUSIVE, overall
 from .comparison import CHECKS, Comparison, Finding
 from .findings import Rung, distribution_finding, explain, mean_finding, more_runs, spread_finding
 from .progress import reporting
-from .settings import MAX_REPLICATES, ModelLike, as_model, choice, resolve_workers
+from .settings import MAX_REPLICATES, resolve_workers
 from .simulate import simulate
 from .sizing import REPLICATES, RUNGS, Task, fit_budget, size_task
 from .targets import NoTargetError, Target, path_target, rest_target, scales_with_population

@@ -6,27 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..core.base import BaseModel, positive_number, whole_number
-from ..core.catalogue import load
-from ..core.errors import SettingsError, shorten, suggest
+from ..core.errors import SettingsError
 from ..core.evaluate import Floats
+from ..core.selection import MAX_POINTS, output_times
 
 ENGINES = ("ode", "ssa", "tau", "agents")
 DEFAULT_POINTS = 101
-MAX_POINTS = 1_000_000
 MAX_REPLICATES = 100_000_000
 MAX_WORKERS = 1_024
-
-ModelLike = BaseModel | str | os.PathLike[str]
-
-
-def as_model(model: ModelLike) -> BaseModel:
-    return model if isinstance(model, BaseModel) else load(model)
-
-
-def choice(label: str, value: Any, known: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value.strip().lower() not in known:
-        raise SettingsError(f"unknown {label} {shorten(value)}. {suggest(value, known)}")
-    return value.strip().lower()
 
 
 def resolve_workers(workers: int | None) -> int:
@@ -47,14 +34,7 @@ def output_grid(model: BaseModel, until: Any, times: Any, points: Any) -> tuple[
         return np.linspace(0.0, horizon, count), horizon
     if points is not None:
         raise SettingsError("Give times or points, not both.")
-    try:
-        grid = np.atleast_1d(np.array(times, dtype=float))
-    except (TypeError, ValueError):
-        raise SettingsError(f"times must be a list of numbers, not {shorten(times)}.") from None
-    if grid.ndim != 1 or not 0 < grid.size <= MAX_POINTS:
-        raise SettingsError(f"times must be a flat list of 1 to {MAX_POINTS:,} numbers.")
-    if not np.isfinite(grid).all() or grid[0] < 0 or (np.diff(grid) <= 0).any():
-        raise SettingsError(f"times must be finite, 0 or more, and increasing, not {shorten(times)}.")
+    grid = output_times("times", times)
     if horizon is not None and grid[-1] > horizon:
         raise SettingsError(f"times go to {grid[-1]:g}, past until = {horizon:g}. Raise until or leave it out.")
     return grid, horizon or float(grid[-1]) or model.until

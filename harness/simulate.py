@@ -9,19 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.base import positive_number, whole_number
+from ..core.catalogue import ModelLike, as_model
 from ..core.errors import LimitError, SettingsError
 from ..core.evaluate import evaluate
 from ..core.kinetics import MAX_COUNT
 from ..core.network import Network
 from ..core.results import Paths, Run
 from ..core.seeds import resolve_seed
+from ..core.selection import choice
 from ..core.threads import Progress
 from ..gillespie import engine as counting
 from ..gillespie.lanecode import lane_source
 from ..gillespie.process import Process
 from . import workload
 from .progress import reporting
-from .settings import ENGINES, MAX_REPLICATES, ModelLike, as_model, choice, output_grid, resolve_workers
+from .settings import ENGINES, MAX_REPLICATES, output_grid, resolve_workers
 
 if TYPE_CHECKING:
     from ..abm.community import Community

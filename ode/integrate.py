@@ -1,5 +1,6 @@
 """Integrate a network with SciPy's LSODA, restarting at every breakpoint and event."""
 
+import threading
 import warnings
 from collections.abc import Iterator
 
@@ -16,16 +17,17 @@ from .field import Field
 
 MAX_STEPS = 200_000  # in one stretch between breakpoints
 RELATIVE_TOLERANCE = 1e-10
+LSODA_LOCK = threading.Lock()  # before SciPy 1.17, it keeps its state in globals
 
 
 def integrate(network: Network, times: Floats, *, rtol: float = RELATIVE_TOLERANCE, check: bool = True) -> Paths:
     """People and cumulative flows at `times`, as one replicate. Without `check`, negative rates pass."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
+    with LSODA_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # the failure that follows has our own message
         return _Solution(network, times, rtol, check).solve()
 
 
-def _stretches(schedule: Schedule) -> Iterator[tuple[int, float, float, float]]:
+def stretches(schedule: Schedule) -> Iterator[tuple[int, float, float, float]]:
     """Runs of cells with no breakpoint inside and like widths: first cell, start, end and longest step.
 
     Steps no longer than the cells around them cannot jump over a narrow peak.
@@ -80,7 +82,7 @@ class _Solution:
 
     def solve(self) -> Paths:
         y = np.concatenate([self.network.initial, np.zeros(len(self.network.reactions))])
-        for self.cell, t, end, longest in _stretches(self.kinetics.schedule):  # noqa: B020
+        for self.cell, t, end, longest in stretches(self.kinetics.schedule):  # noqa: B020
             self.steps = 0
             while t < end and self.filled < len(self.times):
                 if self.network.events:

@@ -7,7 +7,7 @@ from typing import Any
 import sympy
 
 from ..core.evaluate import CHAINED
-from ..core.expr import Expr, count, num, quotient, total
+from ..core.expr import Expr, num, quotient, total
 
 
 class _Opaque(sympy.Function):
@@ -58,7 +58,7 @@ def _to_sympy(expr: Expr) -> Any:
 def _from_sympy(node: Any) -> Expr:
     if node.is_Symbol:
         op, index = node.name.split()
-        return Expr(op, value=int(index))
+        return Expr(op, value=None if op == "time" else int(index))
     if not node.args:
         return num(float(node) if node.is_finite else 0.0)  # a literal 1/0 is reported as a rate, not here
     if node.is_Add:
@@ -75,12 +75,12 @@ def _from_sympy(node: Any) -> Expr:
 
 
 @functools.lru_cache(maxsize=64)
-def derivatives(exprs: tuple[Expr, ...]) -> dict[tuple[int, int], Expr]:
-    """The derivative of expression j by count i, at key (j, i), wherever it is not plainly zero."""
+def derivatives(exprs: tuple[Expr, ...], leaf: str = "count") -> dict[tuple[int, int], Expr]:
+    """The derivative of expression j by count i, or another leaf, at key (j, i), unless it is plainly zero."""
     found = {}
     for j, expr in enumerate(exprs):
         symbolic = _to_sympy(expr)
-        for i in expr.values("count"):
-            if (slope := symbolic.diff(_to_sympy(count(i)))) != 0:
+        for i in expr.values(leaf):
+            if (slope := symbolic.diff(_to_sympy(Expr(leaf, value=i)))) != 0:
                 found[j, i] = _from_sympy(slope)
     return found

@@ -1,9 +1,11 @@
-"""Every experiment runs, in its quick form."""
+"""Every experiment runs, in its quick form, and matches its paper."""
 
 import re
 
 import pytest
 from support import ROOT, python
+
+import opioidsim as osim
 
 SCRIPTS = sorted(path for path in (ROOT / "experiments").glob("*.py") if not path.name.startswith("_"))
 
@@ -28,3 +30,20 @@ def test_an_experiment_uses_only_the_public_interface(script):
 def test_the_command_lists_them_all(tmp_path):
     listed = python("-m", "opioidsim", "experiment", "--list", cwd=tmp_path).stdout.splitlines()[1:]
     assert [line.split()[0] for line in listed] == [path.stem.replace("_", "-") for path in SCRIPTS]
+
+
+@pytest.mark.parametrize(
+    ("ours", "known", "code", "verdict"),
+    [
+        (1.05, "", 0, "matches"),
+        (1.2, "", 1, "MISMATCH"),
+        (1.2, "a typo", 0, "known: a typo"),
+        (float("nan"), "a typo", 1, "MISMATCH"),
+    ],
+)
+def test_only_a_mismatch_that_is_not_known_fails(tmp_path, capsys, ours, known, code, verdict):
+    study = osim.Study("trial", out=tmp_path)
+    study.check("R0", 1, ours, 0.1, known=known)
+    assert study.finish() == code
+    assert verdict in capsys.readouterr().out
+    assert (tmp_path / "comparison.csv").read_text().startswith("quantity,source,published,ours,difference")

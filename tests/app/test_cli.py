@@ -212,6 +212,12 @@ def test_variability_and_the_noise_band(cli, tmp_path):
         ("extinction spar --method exact --limit A", "NAME=HIGH"),
         ("extinction spar --limit A=5", "a setting of exact"),
         ("extinction spar --compartments A,Q", "unknown compartment 'Q'"),
+        ("analyze spar --continue betaA", "Did you mean 'beta_A'"),
+        ("analyze spar --continue zeta=2", "NAME=LOW:HIGH"),
+        ("analyze spar --map zeta", "over two inputs"),
+        ("sensitivity spar --vary zeta=2:1", "the lower first"),
+        ("sensitivity spar --method prcc --second-order", "not an option of prcc"),
+        ("sensitivity spar --engine ssa --equilibrium", "only the ode engine"),
         ("variability spar --spread 0", "spread must be"),
         ("experiment heroin-town", "Did you mean 'heroin-towns'"),
     ],
@@ -220,3 +226,38 @@ def test_bad_questions(cli, line, message):
     code, out, err = cli(line)
     assert (code, out) == (2, "")
     assert message in err
+
+
+def test_analyze(cli, tmp_path):
+    code, out, _ = cli("analyze spar --out o")
+    assert code == 0 and "0.0124161" in out and "-0.031" in out
+    assert "No R0" in out and "addict and diverted_pills" in out
+    assert (tmp_path / "o/elasticities.png").exists()
+    assert "R0 = 0.023427, with new cases from black_market" in cli("analyze spar --set gamma=0 --set beta_P=0")[1]
+    assert "No feasible equilibrium. A grows without bound." in cli("analyze vicodin-sic --set epsilon=1e-4")[1]
+
+
+def test_analyze_draws_a_bifurcation_diagram_and_a_map(cli, tmp_path):
+    code, out, _ = cli("analyze spar-illicit --set nu_2=5 --continue beta_A=0.02:0.06 --map epsilon,zeta=0.1:1 --out o")
+    assert code == 0 and "fold" in out and "0.0337952" in out
+    assert {path.name for path in (tmp_path / "o").iterdir()} == {
+        "branches.csv",
+        "bifurcation.png",
+        "map.csv",
+        "map.png",
+    }
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "text"),
+    [
+        ("--vary zeta,epsilon=1:5,A=0.001:0.01 --second-order --samples 256", "sobol", "largest pairs"),
+        ("--method prcc --within 20% --initial --output A+R,overdose", "prcc", "initial_A"),
+        ("--method elasticity --output A --until 5", "elasticities", "Forward and adjoint differ"),
+        ("--vary zeta --engine ssa --samples 16 --population 4000", "sobol", "(chance)"),
+    ],
+)
+def test_sensitivity(cli, tmp_path, options, name, text):
+    code, out, _ = cli(f"sensitivity spar {options} --seed 1 --out o")
+    assert code == 0 and text in out
+    assert {path.name for path in (tmp_path / "o").iterdir()} == {f"{name}.csv", f"{name}.png"}

@@ -17,6 +17,7 @@ PATH_OF_FOUR = {"kind": "edges", "nodes": 4, "edges": [(0, 1), (1, 2), (2, 3)]}
         "\ufeffContacts in 2020\nFrom;To\n10;11\n11;12\n12;13\n;\n",
         "# made by hand\na\tb\nb\ta\nb\tc\nc\td\nd\td\n",
         'Person A,Person B\n"Lee, A",Kim\n Kim , Roe\nRoe,"Ng"\n',
+        "Contacts\nSpring survey\n\nsource,target\na,b\nb,c\nc,d\n",
         "0 1 {}\n1 2 {}\n2 3 {}\n",
     ],
 )

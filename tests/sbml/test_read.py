@@ -93,6 +93,28 @@ def test_the_master_equation_of_dimers(load):
     assert osim.master_equation(model.with_counts(X=5), compartments="X").mean_time == math.inf
 
 
+def test_the_toolbox_follows_initial_assignments_sizes_rules_and_events(load):
+    """X starts at 40 k as a concentration, in a cell of size 2, and decays at k / cell."""
+    assigned = f'<initialAssignment symbol="X">{mathml("40 * k")}</initialAssignment>'
+    concentration = species("X", 'initialConcentration="1"', 'hasOnlySubstanceUnits="false" boundaryCondition="false"')
+    model = load(
+        document(
+            Species=concentration + species("y", 0),
+            InitialAssignments=assigned,
+            Rules=f'<assignmentRule variable="y">{mathml("X + k")}</assignmentRule>',
+        )
+    )
+    k, cell = np.array([0.5, 1, 3]), np.array([2, 5, 1])
+    frame = osim.sweep(model, {"k": k, "cell": cell}, until=1)
+    np.testing.assert_allclose(frame["X"], 40 * k * cell * np.exp(-k / cell), rtol=1e-5)
+    np.testing.assert_allclose(frame["y"], frame["X"] / cell + k)
+    assert osim.elasticities(model, "X", at=1).to_dict() == approx({"k": 0.75, "cell": 1.25, "initial_X": 1}, rel=1e-6)
+    refilled = load(document(Events=event("time >= 1", X="10")))
+    np.testing.assert_allclose(osim.sweep(refilled, {"k": k}, until=2)["X"], 10 * np.exp(-k), rtol=1e-5)
+    with pytest.raises(osim.ModelError, match="has events"):
+        osim.elasticities(refilled, "X", at=1)
+
+
 def at(model, time, key="X"):
     return osim.simulate(model, times=[time])[key][0, 0]
 

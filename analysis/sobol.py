@@ -1,0 +1,124 @@
+"""Sobol indices, by SALib's estimators on Saltelli's design."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from ..core.base import whole_number
+from ..core.catalogue import ModelLike, as_model
+from ..core.errors import SettingsError
+from ..core.evaluate import Floats
+from ..core.seeds import resolve_seed
+from ..core.threads import Progress, interruptibly
+from ..harness.progress import reporting
+from ..harness.sweep import point_seeds
+from .design import Design, Vary, by_output, spans, steady
+
+CHANCE = "(chance)"
+MAX_SAMPLES = 2**24
+_RESAMPLES, _BOOTSTRAP_ROWS = 100, 2_048
+
+
+def saltelli(base: Floats, second_order: bool) -> Floats:
+    """Inputs by points, from rows of 2D numbers. It is SALib's own design, made a block at a time and in bulk."""
+    size = base.shape[1] // 2
+    swaps = np.eye(size, dtype=np.int64)
+    halves = np.column_stack([np.zeros(size, int), swaps, *([1 - swaps] if second_order else []), np.ones(size, int)])
+    return np.array([base[:, k + size * halves[k]].ravel() for k in range(size)])
+
+
+def _indices(names: list[str], values: Floats, second_order: bool, seed: int) -> pd.DataFrame:
+    """The bootstrap is the slow part, so it takes only as many rows as the output's tails call for.
+
+    Its widths then shrink with the square root of the rows left out.
+    """
+    from SALib.analyze.sobol import analyze
+
+    problem, scores = {"num_vars": len(names), "names": names}, (values[:, 0] - values.mean()) / values.std()
+    rows = min(max(_BOOTSTRAP_ROWS, int(100 * np.mean(scores**4))), len(values))
+    resamples = int(np.clip(5e6 // rows, 20, _RESAMPLES))
+    part = analyze(problem, values[:rows].ravel(), second_order, resamples, seed=seed + 1)
+    whole = part if rows == len(values) else analyze(problem, values.ravel(), second_order, 2, seed=seed + 1)
+
+    def columns(kind: str, key: str, where: Any) -> dict[str, Floats]:
+        value, half = whole[key][where], part[f"{key}_conf"][where] * (rows / len(values)) ** 0.5
+        return {kind: value, f"{kind}_low": value - half, f"{kind}_high": value + half}
+
+    table = pd.DataFrame(columns("first", "S1", slice(None)) | columns("total", "ST", slice(None)), names)
+    if second_order:
+        pairs = [f"{a} * {b}" for a, b in itertools.combinations(names, 2)]
+        table = pd.concat([table, pd.DataFrame(columns("second", "S2", np.triu_indices(len(names), 1)), pairs)])
+    return table.rename_axis("parameter")
+
+
+def sobol(
+    model: ModelLike,
+    output: str | Sequence[str],
+    *,
+    until: float | str | None = None,
+    samples: int | None = None,
+    vary: Vary = None,
+    within: float | None = None,
+    initial: bool = False,
+    second_order: bool = False,
+    engine: str = "ode",
+    population: int | None = None,
+    replicates: int = 1,
+    seed: int | None = None,
+    workers: int | None = None,
+    progress: bool | Progress | None = None,
+) -> pd.DataFrame:
+    """The share of an output's variance that each input explains: `first` alone, and `total` with the others.
+
+    >>> sobol("spar", "A", until=10, samples=8192, seed=1).loc["zeta", ["first", "total"]]
+
+    Inputs are uniform and independent. By default they are the parameters that have a range. `vary` lists
+    others, or maps them to ranges; `within=0.5` takes half to one and a half times each value; and `initial`
+    adds the starting shares. `until` may be "equilibrium". Each index has a 95% interval, as `first_low` and
+    `first_high`. `second_order` adds a row per pair, and on a stochastic engine chance is an input too.
+    """
+    model, seed = as_model(model), resolve_seed(seed)
+    settings = {
+        "engine": engine,
+        "population": population,
+        "until": until,
+        "replicates": replicates,
+        "workers": workers,
+    }
+    design = Design(model, output, spans(model, vary, within, initial, population), **settings)
+    usual = 256 if design.stochastic else 8_192
+    rows = usual if samples is None else whole_number("samples", samples, MAX_SAMPLES)
+    if rows < 16:
+        raise SettingsError("samples must be 16 or more, and is best a power of two.")
+    names = [*design.names, *[CHANCE] * design.stochastic]
+    each = len(names) * (1 + second_order) + 2
+    sequence = qmc.Sobol(2 * len(names), seed=seed)
+
+    def points(part: range) -> tuple[Floats, np.ndarray | None]:
+        with warnings.catch_warnings(action="ignore"):  # that a block is no power of two
+            base = sequence.random(len(part))
+        if not design.stochastic:
+            return saltelli(base, second_order), None
+        base[:, [len(names) - 1, -1]] = point_seeds(seed, 2 * part.start, 2 * len(part)).reshape(-1, 2)
+        columns = saltelli(base, second_order)
+        return columns[:-1], columns[-1].astype(np.int64)
+
+    with reporting(progress, f"{model.name}: {rows * each:,} points") as report:
+        values, good = design.evaluate(rows, each, points, report)
+    flat = {label for label, own in values.items() if steady(label, own)}
+
+    def table(label: str) -> pd.DataFrame:
+        if label in flat:
+            return _indices(names, np.random.default_rng(0).random((16, each)), second_order, seed) * np.nan
+        return _indices(names, values[label], second_order, seed)
+
+    with ThreadPoolExecutor(design.sweeper.workers) as pool:
+        tables = dict(zip(values, interruptibly(lambda: list(pool.map(table, values))), strict=True))
+    ranges = dict(zip(design.names, map(tuple, design.bounds.tolist()), strict=True))
+    return by_output(tables, output, seed=seed, solves=rows * each, left_out=int((~good).sum()), ranges=ranges)

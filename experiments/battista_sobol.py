@@ -1,0 +1,52 @@
+"""Battista et al., Figs. 4 and 8: Sobol indices of SPAR after ten years, and at rest without prescription risk."""
+
+import warnings
+from typing import Any
+
+import opioidsim as osim
+
+# First and total indices of A, read off the authors' Fig. 4. Every other parameter is under 0.005.
+PUBLISHED = {
+    "zeta": (0.267, 0.379),
+    "epsilon": (0.176, 0.313),
+    "alpha": (0.082, 0.172),
+    "delta": (0.113, 0.161),
+    "sigma": (0.064, 0.115),
+    "gamma": (0.047, 0.109),
+    "beta_P": (0.009, 0.020),
+}
+
+
+def run(study: osim.Study) -> None:
+    warnings.filterwarnings("ignore", "The rate of 'overdose' is negative")  # as it is in part of the authors' box
+    spar, classes = osim.load("spar"), list("SPAR")
+    decade = osim.sobol(spar, classes, until=10, samples=2**16 if study.quick else 2**18, seed=1)
+    study.add("decade", osim.plot_sensitivity(decade, "spar after 10 years: Sobol indices"))
+    study.table("decade", decade.reset_index(), show=False)
+    for key, indices in PUBLISHED.items():
+        for kind, value in zip(("first", "total"), indices, strict=True):
+            study.check(f"{key}, {kind}", value, decade.loc[("A", key), kind], 0.01)
+    study.check("the largest of the others", 0, decade.loc["A", "total"].drop(list(PUBLISHED)).max(), 0.005)
+
+    # Addiction lasts only in a sliver of the box, which is why the authors took 16 million samples.
+    free = spar.with_parameters(gamma=0, beta_P=0)
+    vary = [key for key in spar.ranges if key not in ("gamma", "beta_P")]
+    options: dict[str, Any] = {"samples": 2**12 if study.quick else 2**20, "seed": 1}
+    rest = osim.sobol(free, ["S", "P"] if study.quick else classes, until="equilibrium", vary=vary, **options)
+    study.add("equilibrium", osim.plot_sensitivity(rest, "spar at equilibrium with gamma = beta_P = 0: Sobol indices"))
+    study.table("equilibrium", rest.reset_index(), show=False)
+    prescribing = rest.loc["P", "total"].drop(["alpha", "epsilon"]).sum()
+    study.check("P's total indices other than alpha and epsilon, at rest", 0, prescribing, 0.01, source="formula")
+
+    top = decade.loc["A", "total"].nlargest(2)
+    leaders = rest.loc["P" if study.quick else "A", "total"].nlargest(3).index
+    study.finding(
+        f"After ten years addiction depends most on {top.index[0]} and {top.index[1]}, with total indices of "
+        f"{top.iloc[0]:.2f} and {top.iloc[1]:.2f}.",
+        f"At rest without prescription risk, {'P' if study.quick else 'A'} depends most on {', '.join(leaders)} "
+        f"({rest.attrs['solves']:,} solves).",
+    )
+
+
+if __name__ == "__main__":
+    osim.Study.main(run)

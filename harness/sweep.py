@@ -1,0 +1,246 @@
+"""Run a model at many points of its parameters and starting values, on any engine."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..core.base import BaseModel, positive_number, whole_number
+from ..core.catalogue import ModelLike, as_model
+from ..core.errors import LimitError, OpioidsimError, SettingsError, shorten, warn
+from ..core.evaluate import Floats, evaluate
+from ..core.inputs import Inputs
+from ..core.results import pick
+from ..core.seeds import replicate_words, resolve_seed
+from ..core.selection import choice, names_in
+from ..core.threads import CANCEL, DONE, Progress, run_batches
+from .progress import reporting
+from .settings import ENGINES, MAX_REPLICATES, output_grid, resolve_workers
+from .simulate import simulate
+from .workload import MAX_OUTPUT_BYTES
+
+OK = "ok"
+DEFAULT_RTOL = 1e-6
+MAX_STOCHASTIC_POINTS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Counts and `flow_NAME`s, each by point, replicate and time, and NaN where the point's `status` is not OK."""
+
+    values: dict[str, Floats]
+    status: pd.Categorical
+    implicit: np.ndarray | None = None
+
+
+class _Cancelled(Exception):
+    pass
+
+
+class Sweeper:
+    """The checked settings of a sweep, which can then run any points. `until` may be infinite, for the ODE."""
+
+    def __init__(
+        self,
+        model: BaseModel,
+        names: Sequence[Any],
+        engine: str = "ode",
+        *,
+        population: int | None = None,
+        until: float | str | None = None,
+        times: ArrayLike | None = None,
+        replicates: int = 1,
+        flows: bool | str | Sequence[str] = False,
+        rtol: float | None = None,
+        workers: int | None = None,
+    ) -> None:
+        self.engine, self.workers = choice("engine", engine, ENGINES), resolve_workers(workers)
+        self.replicates = whole_number("replicates", replicates, MAX_REPLICATES) if self.engine != "ode" else 1
+        if rtol is not None and (self.engine != "ode" or not 1e-12 <= positive_number("rtol", rtol) <= 1e-2):
+            raise SettingsError("rtol is a setting of the ode engine, between 1e-12 and 0.01.")
+        if until in (math.inf, "equilibrium"):
+            if self.engine != "ode" or flows or times is not None:
+                raise SettingsError(
+                    "At equilibrium there are no times or cumulative flows, and only the ode engine gets there. "
+                    "Give a long until instead."
+                )
+            model, self.times = model.at_rest(), np.array([math.inf])
+        else:
+            grid, horizon = output_grid(model, until, times, None)
+            self.times = np.array([horizon]) if times is None else grid
+        self.inputs = Inputs(model, names, population)
+        self.network = network = self.inputs.network
+        index = {reaction.name: j for j, reaction in enumerate(network.reactions)}
+        chosen = list(index) * flows if isinstance(flows, bool) else names_in("flows", flows)
+        self.flows = {key: pick(index, key, "transition") for key in chosen}
+        self.keys = [*network.species, *(f"flow_{key}" for key in self.flows), *network.outputs]
+        self._warned = False
+        if self.engine == "ode":
+            from ..ode.batch import Batch
+
+            self._batch = Batch(self.inputs, self.times, rtol or DEFAULT_RTOL, list(self.flows.values()))
+        elif self.engine == "agents":
+            from ..abm.rules import require_people
+
+            require_people(model)
+
+    def check_size(self, points: int, kept: int) -> None:
+        """Refuse so many points if too slow, or if `kept` numbers for each would not fit."""
+        if self.engine != "ode" and points > MAX_STOCHASTIC_POINTS:
+            raise LimitError(
+                f"{points:,} points are past the limit of {MAX_STOCHASTIC_POINTS:,} for a stochastic engine. "
+                "Use fewer, or the ode engine."
+            )
+        if 8.0 * points * kept > MAX_OUTPUT_BYTES:
+            raise LimitError(
+                f"{points:,} points would fill {8e-9 * points * kept:,.1f} GB, past the limit of "
+                f"{MAX_OUTPUT_BYTES / 1e9:g} GB. Ask for fewer points, times or replicates."
+            )
+
+    def run(self, columns: Floats, seeds: np.ndarray | None, progress: Progress) -> Outcomes:
+        """`columns` are inputs by points. A stochastic engine needs a seed for each point."""
+        if seeds is not None and self.engine != "ode":
+            return self._sample(columns, seeds, progress)
+        from ..ode.batch import REASONS
+
+        solved = self._batch.solve(columns, self.workers, progress)
+        values = {key: own[:, None] for key, own in zip(self.keys, solved.values, strict=False)}
+        for key, expr in self.network.outputs.items():
+            constants = {name: np.asarray(own)[..., None] for name, own in self.inputs.at(columns)[0].items()}
+            time = np.minimum(self.times, self._batch.times[-1])
+            values[key] = (evaluate(expr, name=constants, count=solved.values, time=time) + 0 * solved.values[0])[
+                :, None
+            ]
+        if self._batch.split_negative and not self._warned:
+            self._warned = True
+            warn(
+                f"The rate of {self._batch.split_negative!r} is negative at some points. The ODE goes on, since the "
+                "total rate of that move is not. Stochastic engines refuse such points."
+            )
+        codes = np.searchsorted(list(REASONS), solved.status).astype(np.int8)
+        return Outcomes(values, pd.Categorical.from_codes(codes, list(REASONS.values())), solved.implicit)
+
+    def _sample(self, columns: Floats, seeds: np.ndarray, progress: Progress) -> Outcomes:
+        count = columns.shape[1]
+        results = np.full((len(self.keys), count, self.replicates, len(self.times)), np.nan)
+        status = [OK] * count
+        side_by_side = self.engine != "agents" and count >= 2 * self.workers
+        options: dict[str, Any] = {"population": self.network.population, "times": self.times, "history": False}
+        options |= {"replicates": self.replicates, "workers": 1 if side_by_side else self.workers}
+
+        def task(batch: range, control: Floats) -> None:
+            for k in batch:
+
+                def tick(fraction: float, done: int = k - batch.start) -> None:
+                    control[DONE] = (done + fraction) / len(batch)
+                    if control[CANCEL]:
+                        raise _Cancelled
+
+                tick(0.0)
+                try:
+                    model = self.inputs.model_at(columns[:, k])
+                    run = simulate(model, self.engine, seed=int(seeds[k]), progress=tick, **options)
+                except OpioidsimError as error:
+                    status[k] = str(error)
+                else:
+                    found = {**run.counts, **{f"flow_{key}": run.flow(key) for key in self.flows}}
+                    results[:, k] = [found[key] for key in self.keys]
+
+        size = -(-count // (16 * self.workers))
+        batches = [range(k, min(k + size, count)) for k in range(0, count, size)]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            run_batches(task, batches, self.workers if side_by_side else 1, progress)
+        if caught and not self._warned:
+            self._warned = True
+            warn(f"At some points: {min(str(own.message) for own in caught)}")
+        return Outcomes(dict(zip(self.keys, results, strict=True)), pd.Categorical(status))
+
+
+def point_seeds(seed: int, first: int, count: int) -> np.ndarray:
+    """A seed for `simulate` at each point, which depends only on the sweep's seed and the point's place."""
+    return (replicate_words(seed, "sweep", first, count)[:, 0] >> np.uint64(12)).astype(np.int64)
+
+
+def describe_failures(status: pd.Categorical) -> str:
+    """How many points failed, and the commonest reason. Empty if none did."""
+    counts = pd.Series(status).value_counts().drop(OK, errors="ignore")
+    if not counts.sum():
+        return ""
+    return f"{counts.sum():,} of {len(status):,} points failed ({counts.idxmax().removesuffix('.')})"
+
+
+def _read_points(points: Any) -> tuple[list[Any], Floats]:
+    try:
+        frame = pd.DataFrame(points)
+    except (TypeError, ValueError):
+        frame = pd.DataFrame()
+    if frame.empty:
+        raise SettingsError(
+            'points must be a table with a column per parameter and a row per point, as in {"zeta": [0.2, 0.5]}.'
+        )
+    columns = np.empty(frame.shape[::-1])
+    for own, (key, column) in zip(columns, frame.items(), strict=True):
+        own[:] = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        if not np.isfinite(own).all():
+            row = int(np.argmin(np.isfinite(own)))
+            raise SettingsError(f"points: {key} in row {row} is {shorten(column.tolist()[row])}. Give a finite number.")
+    return list(frame.columns), columns
+
+
+def sweep(
+    model: ModelLike,
+    points: Any,
+    engine: str = "ode",
+    *,
+    population: int | None = None,
+    until: float | str | None = None,
+    times: ArrayLike | None = None,
+    replicates: int = 1,
+    flows: bool | str | Sequence[str] = False,
+    rtol: float | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    progress: bool | Progress | None = None,
+) -> pd.DataFrame:
+    """A row per point and replicate, with the people in each compartment at the end.
+
+    >>> sweep("spar", {"zeta": [0.25, 0.5], "initial_A": [0.01, 0.02]}, until=10)[["zeta", "A", "status"]]
+
+    `points` is a frame, or anything that makes one: a column per parameter or starting share, a row per point.
+    `until="equilibrium"` gives where the ODE settles, `times` a row for each time, and `flows` the events so far.
+    A point that fails has NaN, with the reason as its `status`, and the rest go on.
+    """
+    model, (names, columns) = as_model(model), _read_points(points)
+    options: dict[str, Any] = {"until": until, "times": times, "replicates": replicates, "flows": flows, "rtol": rtol}
+    sweeper = Sweeper(model, names, engine, population=population, workers=workers, **options)
+    count, each = columns.shape[1], sweeper.replicates * len(sweeper.times)
+    sweeper.check_size(count, each * (len(names) + len(sweeper.keys) + 4))
+    seed = resolve_seed(seed)
+    seeds = None if sweeper.engine == "ode" else point_seeds(seed, 0, count)
+    with reporting(progress, f"{model.name}: {count:,} points") as report:
+        outcomes = sweeper.run(columns, seeds, report)
+    if failures := describe_failures(outcomes.status):
+        warn(f"{failures}. They have NaN, and a reason under status.")
+
+    def by_point(values: Any) -> Any:
+        return values if each == 1 else values.repeat(each)
+
+    table: list[tuple[str, Any]] = [("point", by_point(np.arange(count)))]
+    table += [("replicate", np.tile(np.arange(sweeper.replicates).repeat(len(sweeper.times)), count))]
+    table += [("time", np.tile(sweeper.times, count * sweeper.replicates))] if times is not None else []
+    table += [(name, by_point(column)) for name, column in zip(sweeper.inputs.names, columns, strict=True)]
+    table += [
+        *((key, values.ravel()) for key, values in outcomes.values.items()),
+        ("status", by_point(outcomes.status)),
+    ]
+    table += [("implicit", by_point(outcomes.implicit))] if seeds is None else [("seed", by_point(seeds))]
+    frame = pd.DataFrame(dict(enumerate(values for _, values in table)), copy=False)
+    frame.columns = [key for key, _ in table]
+    frame.attrs = {} if seeds is None else {"seed": seed}
+    return frame

@@ -1,0 +1,188 @@
+"""One trial step for a block of points, each with its own time and step size.
+
+`explicit` is the 5(4) pair of Dormand and Prince (1980). `implicit` is RODAS, the L-stable Rosenbrock method of
+order 4(3) by Hairer and Wanner (1996). Each leaves the new state in the block's state rows, the derivative
+there in its derivative rows, and the estimate of the error in `error`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.evaluate import Floats
+from ..core.jitmath import call, inline, kernel, select
+from .batchcode import LANES
+
+
+class Block(NamedTuple):
+    """Arrays have a column per lane. `rows` is what the model's two functions work on, and `out` is its first
+    row of results. The derivative at `state` is in `stages[0]`.
+    """
+
+    derivative: int
+    jacobian: int
+    out: int
+    rows: Floats
+    state: Floats
+    stages: Floats
+    error: Floats
+    matrix: Floats
+    clocks: Floats
+
+
+# The rows of `clocks`. Times are kept between EARLIEST and LATEST, so that a switch is read from the right side.
+TIME, STEP, EARLIEST, LATEST = range(4)
+
+
+def _table(*rows: list[float]) -> Floats:
+    return np.array([row + [0.0] * (7 - len(row)) for row in rows])
+
+
+_DP_NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+_DP = _table(
+    [],
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [44 / 45, -56 / 15, 32 / 9],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40],  # the error
+)
+
+_GAMMA = 0.25
+_ROS_NODES = np.array([0, 0.386, 0.21, 0.63, 1, 1, 1])
+_ROS_TIME = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
+_FIFTH = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
+_ROS_STATE = _table(
+    [],
+    [1.544],
+    [0.9466785280815826, 0.2557011698983284],
+    [3.314825187068521, 2.896124015972201, 0.9986419139977817],
+    _FIFTH,
+    [*_FIFTH, 1],
+    [*_FIFTH, 1, 1],
+)
+_ROS_RIGHT = _table(
+    [],
+    [-5.6688],
+    [-2.430093356833875, -0.2063599157091915],
+    [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
+    [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
+    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
+)
+
+
+@inline
+def _set_time(block: Block, node: float) -> None:
+    clocks = block.clocks
+    for i in range(LANES):
+        t = clocks[TIME, i] + node * clocks[STEP, i]
+        t = select(t < clocks[EARLIEST, i], clocks[EARLIEST, i], t)
+        block.rows[0, i] = select(t > clocks[LATEST, i], clocks[LATEST, i], t)
+
+
+@kernel
+def _combine(target: Floats, weights: Floats, stages: Floats, count: int, size: int) -> None:
+    """Set a flat array to a weighted sum of the first stages."""
+    for k in range(size):
+        target[k] = 0.0
+    for s in range(count):
+        weight, stage = weights[s], stages[s]
+        for k in range(size):
+            target[k] += weight * stage[k]
+
+
+@kernel
+def explicit(block: Block) -> None:
+    size, steps, error = len(block.state), block.clocks[STEP], block.error
+    for s in range(1, 8):
+        _combine(error, _DP[s], block.stages, s, size * LANES)
+        for r in range(size):
+            part = error[r * LANES :]
+            for i in range(LANES):
+                part[i] *= steps[i]
+        if s < 7:
+            for r in range(size):
+                trial, state, part = block.rows[1 + r], block.state[r], error[r * LANES :]
+                for i in range(LANES):
+                    trial[i] = state[i] + part[i]
+            _set_time(block, _DP_NODES[s])
+            call(block.derivative, (block.rows,))
+            for r in range(size):
+                stage, slope = block.stages[s, r * LANES :], block.rows[block.out + r]
+                for i in range(LANES):
+                    stage[i] = slope[i]
+
+
+@inline
+def _subtract(target: Floats, a: Floats, b: Floats) -> None:
+    for i in range(LANES):
+        target[i] -= a[i] * b[i]
+
+
+@kernel
+def _factor(matrix: Floats) -> None:
+    """LU, with reciprocals on the diagonal. It does not pivot: a poor factorisation spoils the step, which is
+    then retried shorter, where the diagonal dominates."""
+    for k in range(len(matrix)):
+        pivot = matrix[k, k]
+        for i in range(LANES):
+            pivot[i] = 1 / pivot[i]
+        for r in range(k + 1, len(matrix)):
+            below = matrix[r, k]
+            for i in range(LANES):
+                below[i] *= pivot[i]
+            for c in range(k + 1, len(matrix)):
+                _subtract(matrix[r, c], below, matrix[k, c])
+
+
+@kernel
+def _solve(matrix: Floats, right: Floats) -> None:
+    for r in range(len(matrix)):
+        for c in range(r):
+            _subtract(right[r * LANES :], matrix[r, c], right[c * LANES :])
+    for r in range(len(matrix) - 1, -1, -1):
+        own, pivot = right[r * LANES :], matrix[r, r]
+        for c in range(r + 1, len(matrix)):
+            _subtract(own, matrix[r, c], right[c * LANES :])
+        for i in range(LANES):
+            own[i] *= pivot[i]
+
+
+@kernel
+def implicit(block: Block) -> None:
+    size, steps, rows, error = len(block.state), block.clocks[STEP], block.rows, block.error
+    slope, aging, stages = block.stages[0], block.stages[1], block.stages[2:]
+    for r in range(size):
+        for i in range(LANES):
+            rows[1 + r, i] = block.state[r, i]
+    _set_time(block, 1e-6)
+    call(block.derivative, (rows,))
+    _set_time(block, 0.0)
+    call(block.jacobian, (rows,))
+    for r in range(size):
+        for i in range(LANES):  # the step times the derivative by time
+            aging[r * LANES + i] = (rows[block.out + r, i] - slope[r * LANES + i]) * 1e6
+        for c in range(size):
+            entry, given = block.matrix[r, c], rows[block.out + size + 2 + r * size + c]
+            for i in range(LANES):
+                entry[i] = (r == c) / _GAMMA - steps[i] * given[i]
+    _factor(block.matrix)
+    for s in range(7):
+        if s:
+            _combine(error, _ROS_STATE[s], stages, s, size * LANES)
+            for r in range(size):
+                for i in range(LANES):
+                    rows[1 + r, i] = block.state[r, i] + error[r * LANES + i]
+            _set_time(block, _ROS_NODES[s])
+            call(block.derivative, (rows,))
+        if s < 6:
+            _combine(stages[s], _ROS_RIGHT[s], stages, s, size * LANES)
+            for r in range(size):
+                own, now = stages[s, r * LANES :], rows[block.out + r] if s else slope[r * LANES :]
+                for i in range(LANES):
+                    own[i] += steps[i] * (now[i] + _ROS_TIME[s] * aging[r * LANES + i])
+            _solve(block.matrix, stages[s])
+    for k in range(size * LANES):
+        error[k] = stages[5, k]

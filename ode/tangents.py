@@ -1,0 +1,191 @@
+"""Derivatives of an output along some directions in the inputs: by forward sensitivities, and by the adjoint.
+
+The two share the path and the model's slopes, and solve different equations, in opposite directions of time.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.linalg import null_space, orth
+
+from ..core.errors import ModelError
+from ..core.evaluate import Floats, evaluate
+from ..core.formulas import separate
+from ..core.network import Network
+from ..core.schedule import make_schedule
+from .integrate import LSODA_LOCK, stretches
+from .slopes import Slopes
+
+_RTOL, _NUDGE = 1e-9, 1e-6
+_JUMPS = ("lt", "le", "gt", "ge", "eq", "ne", "floor")
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Column k moves the network's values by `values[:, k]`, and its start by `initial[:, k]`."""
+
+    values: Floats
+    initial: Floats
+
+
+def at_rest(network: Network, state: Floats, weights: Floats, moves: Directions, *, adjoint: bool) -> Floats:
+    """How `weights @ state` moves with an isolated equilibrium, which keeps to the conservation laws."""
+    slopes, change = Slopes(network), network.stoichiometry
+    basis = orth(change) if change.any() else np.zeros((len(state), 0))
+    laws = null_space(basis.T).T
+    with np.errstate(all="ignore"):
+        system = np.vstack([basis.T @ change @ slopes.by_state(0.0, state, slopes.row), laws])
+        pushes = -basis.T @ change @ slopes.by_value(0.0, state, slopes.row) @ moves.values
+    right = np.vstack([pushes, laws @ moves.initial])
+    return np.linalg.solve(system.T, weights) @ right if adjoint else weights @ np.linalg.solve(system, right)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A stretch of the path with no breakpoint inside. `jump` is what moving the breakpoint at its start adds."""
+
+    start: float
+    end: float
+    longest: float
+    path: Any
+    jump: Floats
+
+    def inside(self, time: float) -> float:
+        margin = min(1e-13 * self.end, (self.end - self.start) / 2)
+        return min(max(time, self.start + margin), self.end - margin)
+
+
+class Tangents:
+    """The output is `weights` times the state, which is the species followed by one cumulative flow."""
+
+    def __init__(self, network: Network, flow: Floats, weights: Floats, moves: Directions, until: float) -> None:
+        self.network, self.weights, self.slopes = network, weights, Slopes(network)
+        self.effect, self.moves = np.vstack([network.stoichiometry, flow]), moves
+        self.first = np.vstack([moves.initial, np.zeros(moves.initial.shape[1])])
+        self.scale = np.min(network.initial, where=network.initial > 0, initial=1e-4 * network.population)
+        self.pieces: list[_Piece] = []
+        formulas = separate(tuple(reaction.rate for reaction in network.reactions))
+        schedule = make_schedule(formulas, network.values, until)
+        shifts = dict(zip(schedule.breakpoints, self._shifts(formulas, schedule.breakpoints, until), strict=True))
+        state = np.append(network.initial, 0.0)
+        for _, start, end, longest in stretches(schedule):
+            piece = _Piece(start, end, longest, None, np.zeros_like(self.first))
+            if start in shifts:
+                gap = self._drift(self.pieces[-1], start, state) - self._drift(piece, start, state)
+                piece.jump[:] = np.where(np.abs(gap[:, None]) > 1e-10 * self.scale, np.outer(gap, shifts[start]), 0.0)
+            solved = self._solve(piece, self._drift, (start, end), state, _RTOL / 100, dense_output=True)
+            self._refuse_thresholds(piece, solved.t, solved.y)
+            self.pieces.append(_Piece(start, end, longest, solved.sol, piece.jump))
+            state = solved.y[:, -1]
+
+    def _shifts(self, formulas: Any, breakpoints: Floats, until: float) -> Floats:
+        """Breakpoints by directions: how fast each moves, or NaN where a nudge makes one come or go."""
+        shifts = np.zeros((len(breakpoints), self.first.shape[1]))
+        timed = {
+            key
+            for expr in (*formulas.coefficients, *formulas.drivers)
+            for node in expr.walk()
+            if node.op in _JUMPS and "time" in node.leaves
+            for key in node.values("name")
+        }
+        rows = [k for k, key in enumerate(self.slopes.keys) if key in timed]
+        for k in np.flatnonzero(self.moves.values[rows].any(axis=0)):
+            nudged = (self.slopes.row + sign * _NUDGE * self.moves.values[:, k] for sign in (1, -1))
+            up, down = (
+                make_schedule(formulas, dict(zip(self.slopes.keys, row, strict=True)), until).breakpoints
+                for row in nudged
+            )
+            shifts[:, k] = (up - down) / (2 * _NUDGE) if len(up) == len(down) == len(breakpoints) else np.nan
+        return shifts
+
+    def _refuse_thresholds(self, piece: _Piece, times: Floats, states: Floats) -> None:
+        moments = np.array([piece.inside(time) for time in times])
+        for reaction in self.network.reactions:
+            for node in (node for node in reaction.rate.walk() if node.op in _JUMPS and "count" in node.leaves):
+                if np.ptp(evaluate(node, name=self.network.values, count=states, time=moments)[1:]):
+                    raise ModelError(
+                        f"{reaction.where}: the rate jumps when the path crosses a threshold, which elasticities "
+                        "cannot follow. Smooth the jump, or use sobol or prcc."
+                    )
+
+    def _state(self, state: Floats) -> Floats:
+        return np.where(self.network.counted, np.maximum(state[:-1], 0.0), state[:-1])
+
+    def _drift(self, piece: _Piece, time: float, state: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.effect @ self.slopes.flux(piece.inside(time), self._state(state), self.slopes.row)
+
+    def _local(self, piece: _Piece, time: float) -> tuple[Floats, Floats]:
+        """The drift's derivatives by the species, and along each direction."""
+        at = piece.inside(time), self._state(piece.path(time)), self.slopes.row
+        return self.effect @ self.slopes.by_state(*at), self.effect @ self.slopes.by_value(*at) @ self.moves.values
+
+    def _solve(
+        self,
+        piece: _Piece,
+        slope: Callable[..., Floats],
+        span: tuple[float, float],
+        start: Floats,
+        rtol: float = _RTOL,
+        **more: Any,
+    ) -> Any:
+        options = {"rtol": rtol, "atol": rtol * self.scale / 100, "max_step": piece.longest, **more}
+        with LSODA_LOCK, np.errstate(all="ignore"):
+            solved = solve_ivp(
+                lambda t, y: slope(piece, t, y),
+                span,
+                start,
+                "LSODA" if abs(span[1] - span[0]) > 1e-11 * piece.end else "RK23",
+                **options,
+            )
+        if not solved.success or not np.isfinite(solved.y[:, -1]).all():
+            raise ModelError(
+                f"{self.network.source}: the sensitivities blow up near t = {solved.t[-1]:g}. Use an earlier time."
+            )
+        return solved
+
+    def _spans(self, times: Floats) -> list[tuple[_Piece, float, float]]:
+        """The pieces, cut at the output times."""
+        cuts = ([p.start, *times[(times > p.start) & (times < p.end)], p.end] for p in self.pieces)
+        return [
+            (piece, *pair) for piece, own in zip(self.pieces, cuts, strict=True) for pair in itertools.pairwise(own)
+        ]
+
+    def _undefined(self, times: Floats, found: Floats) -> Floats:
+        for piece in self.pieces:
+            found[np.ix_(times > piece.start, np.isnan(piece.jump).any(axis=0))] = np.nan
+        return found
+
+    def forward(self, times: Floats) -> Floats:
+        """Times by directions, from S' = J S + df/dp."""
+        size = len(self.weights)
+
+        def slope(piece: _Piece, time: float, flat: Floats) -> Floats:
+            by_state, along = self._local(piece, time)
+            return (flat.reshape(-1, size)[:, :-1] @ by_state.T + along.T).ravel()
+
+        tangents, found = self.first.T, np.tile(self.weights @ self.first, (len(times), 1))
+        for piece, start, end in self._spans(times):
+            tangents = tangents + np.nan_to_num(piece.jump.T) * (start == piece.start)
+            solved = self._solve(piece, slope, (start, end), tangents.ravel(), lband=size - 1, uband=size - 1)
+            tangents = solved.y[:, -1].reshape(-1, size)
+            found[times == end] = tangents @ self.weights
+        return self._undefined(times, found)
+
+    def adjoint(self, time: float) -> Floats:
+        """By directions, from one backward solution of L' = -J'L, whatever their number."""
+        size = len(self.weights)
+
+        def slope(piece: _Piece, t: float, both: Floats) -> Floats:
+            by_state, along = self._local(piece, t)
+            return -np.concatenate([both[:size] @ by_state, [0.0], both[:size] @ along / self.scale])
+
+        both = np.concatenate([self.weights, np.zeros(self.first.shape[1])])
+        for piece in (piece for piece in reversed(self.pieces) if piece.start < time):
+            both = self._solve(piece, slope, (min(piece.end, time), piece.start), both, atol=_RTOL * 1e-4).y[:, -1]
+            both[size:] += both[:size] @ np.nan_to_num(piece.jump) / self.scale
+        return self._undefined(np.array([time]), (both[size:] * self.scale + both[:size] @ self.first)[None])[0]
