@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 from ..core.base import whole_number
 from ..core.catalogue import ModelLike, as_model
-from ..core.errors import SettingsError
+from ..core.errors import SettingsError, warn
 from ..core.evaluate import Floats
 from ..core.seeds import resolve_seed
 from ..core.threads import Progress, interruptibly
@@ -33,6 +33,12 @@ def saltelli(base: Floats, second_order: bool) -> Floats:
     return np.array([base[:, k + size * halves[k]].ravel() for k in range(size)])
 
 
+def _rows_needed(values: Floats) -> int:
+    """So many rows fix the variance to about a tenth, going by the kurtosis."""
+    squares = (values[:, [0, -1]] - values[:, [0, -1]].mean()) ** 2
+    return int(100 * np.mean(squares**2) / squares.mean() ** 2) if squares.any() else 100 * len(values)
+
+
 def _indices(names: list[str], values: Floats, second_order: bool, seed: int) -> pd.DataFrame:
     """The bootstrap is the slow part, so it takes only as many rows as the output's tails call for.
 
@@ -40,8 +46,10 @@ def _indices(names: list[str], values: Floats, second_order: bool, seed: int) ->
     """
     from SALib.analyze.sobol import analyze
 
-    problem, scores = {"num_vars": len(names), "names": names}, (values[:, 0] - values.mean()) / values.std()
-    rows = min(max(_BOOTSTRAP_ROWS, int(100 * np.mean(scores**4))), len(values))
+    problem, rows = (
+        {"num_vars": len(names), "names": names},
+        min(max(_BOOTSTRAP_ROWS, _rows_needed(values)), len(values)),
+    )
     resamples = int(np.clip(5e6 // rows, 20, _RESAMPLES))
     part = analyze(problem, values[:rows].ravel(), second_order, resamples, seed=seed + 1)
     whole = part if rows == len(values) else analyze(problem, values.ravel(), second_order, 2, seed=seed + 1)
@@ -112,6 +120,11 @@ def sobol(
     with reporting(progress, f"{model.name}: {rows * each:,} points") as report:
         values, good = design.evaluate(rows, each, points, report)
     flat = {label for label, own in values.items() if steady(label, own)}
+
+    for label in (
+        label for label, own in values.items() if label not in flat and _rows_needed(own) > 5 * len(own) > 5_000
+    ):
+        warn(f"The variance of {label} rests on a handful of points, so its indices are noise. Narrow the ranges.")
 
     def table(label: str) -> pd.DataFrame:
         if label in flat:

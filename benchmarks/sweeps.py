@@ -58,11 +58,10 @@ def race() -> bool:
 
 def tennessee() -> None:
     model, marks = osim.load("spahr"), []
-    vary, began = [key for key in model.constants if key != "omega"], time.perf_counter()
+    began = time.perf_counter()
     table = osim.sobol(
         model,
         list("SPAHR"),
-        vary=vary,
         within=0.5,
         initial=True,
         second_order=True,

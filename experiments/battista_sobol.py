@@ -3,6 +3,8 @@
 import warnings
 from typing import Any
 
+import numpy as np
+
 import opioidsim as osim
 
 # First and total indices of A, read off the authors' Fig. 4. Every other parameter is under 0.005.
@@ -31,7 +33,7 @@ def run(study: osim.Study) -> None:
     # Addiction lasts only in a sliver of the box, which is why the authors took 16 million samples.
     free = spar.with_parameters(gamma=0, beta_P=0)
     vary = [key for key in spar.ranges if key not in ("gamma", "beta_P")]
-    options: dict[str, Any] = {"samples": 2**12 if study.quick else 2**20, "seed": 1}
+    options: dict[str, Any] = {"samples": 2**12 if study.quick else 2**19, "seed": 1}
     rest = osim.sobol(free, ["S", "P"] if study.quick else classes, until="equilibrium", vary=vary, **options)
     study.add("equilibrium", osim.plot_sensitivity(rest, "spar at equilibrium with gamma = beta_P = 0: Sobol indices"))
     study.table("equilibrium", rest.reset_index(), show=False)
@@ -39,12 +41,15 @@ def run(study: osim.Study) -> None:
     study.check("P's total indices other than alpha and epsilon, at rest", 0, prescribing, 0.01, source="formula")
 
     top = decade.loc["A", "total"].nlargest(2)
-    leaders = rest.loc["P" if study.quick else "A", "total"].nlargest(3).index
+    rng = np.random.default_rng(1)
+    box = {key: rng.uniform(*spar.ranges[key], options["samples"]) for key in vary}
+    lasting = (osim.sweep(free, box, until="equilibrium")["A"] > 0).sum()
     study.finding(
         f"After ten years addiction depends most on {top.index[0]} and {top.index[1]}, with total indices of "
         f"{top.iloc[0]:.2f} and {top.iloc[1]:.2f}.",
-        f"At rest without prescription risk, {'P' if study.quick else 'A'} depends most on {', '.join(leaders)} "
-        f"({rest.attrs['solves']:,} solves).",
+        f"At rest without prescription risk, {' and '.join(rest.loc['P', 'total'].nlargest(2).index)} decide P. "
+        "Addiction "
+        f"lasts at {lasting} of {options['samples']:,} points, too few to rank what drives it.",
     )
 
 

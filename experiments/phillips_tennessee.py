@@ -41,7 +41,7 @@ def run(study: osim.Study) -> None:
     study.table("r0", [{"symbol": key, "formula": text} for key, text in {"R0": r0.formula, **r0.where}.items()])
 
     # 21 inputs, to second order, on 100,000 samples: the authors' 4.4 million solves.
-    box: dict[str, Any] = {"vary": [key for key in p if key != "omega"], "within": 0.5, "initial": True, "seed": 1}
+    box: dict[str, Any] = {"within": 0.5, "initial": True, "seed": 1}
     indices = osim.sobol(spahr, CLASSES, samples=512 if study.quick else 100_000, second_order=True, **box)
     ranks = osim.prcc(spahr, CLASSES, samples=2_000 if study.quick else 50_000, **box)
     study.add("sobol", osim.plot_sensitivity(indices, "spahr at t = 6, every input within 50%: Sobol indices"))

@@ -46,13 +46,14 @@ def _with_factors(model: BaseModel) -> tuple[BaseModel, dict[str, str]]:
     return twin if model.held_at is None else twin.held(model.held_at), factors
 
 
-def _directions(inputs: Inputs, base: Floats) -> Directions:
-    """Each input in proportion to itself. Values and starts are linear in the inputs, or in SBML nearly so."""
-    ends = []
-    for sign in (1, -1):
-        values, initial = inputs.unchecked_at(base[:, None] * (1 + sign * _NUDGE * np.eye(len(base))))
-        ends.append((np.array([np.broadcast_to(values[key], len(base)) for key in inputs.network.values]), initial))
-    return Directions(*((up - down) / (2 * _NUDGE) for up, down in zip(*ends, strict=True)))
+def _directions(model: BaseModel, network: Network, base: dict[str, float]) -> Directions:
+    """Each input in proportion to itself, and alone, since in SBML a start may follow from a parameter."""
+    values, initial = [], []
+    for key, value in base.items():
+        own, starts = Inputs(model, [key], network.population).unchecked_at(value * (1 + _NUDGE * np.array([[1, -1]])))
+        values.append([np.broadcast_to(own[name], 2) for name in network.values])
+        initial.append(starts)
+    return Directions(*((np.array(ends) @ [1, -1]).T / (2 * _NUDGE) for ends in (values, initial)))
 
 
 def _resting(model: BaseModel, network: Network) -> Floats:
@@ -88,8 +89,8 @@ def elasticities(
     base = all_inputs(scaled, population)
     if not base:
         raise SettingsError(f"{given.source}: has no parameters, and no start that can be varied. Name some numbers.")
-    inputs = Inputs(scaled, base, population)
-    network, moves = inputs.network, _directions(inputs, np.array(list(base.values())))
+    network = scaled.network(population)
+    moves = _directions(scaled, network, base)
     if network.events:
         raise ModelError(f"{given.source}: has events, which elasticities cannot follow. Use sobol or prcc.")
     label, species, flows = read_output(network, output)

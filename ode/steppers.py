@@ -3,6 +3,8 @@
 `explicit` is the 5(4) pair of Dormand and Prince (1980). `implicit` is RODAS, the L-stable Rosenbrock method of
 order 4(3) by Hairer and Wanner (1996). Each leaves the new state in the block's state rows, the derivative
 there in its derivative rows, and the estimate of the error in `error`.
+
+Loops take their length from an array, since LLVM would unroll one of known length rather than vectorise it.
 """
 
 from typing import NamedTuple
@@ -76,7 +78,7 @@ _ROS_RIGHT = _table(
 @inline
 def _set_time(block: Block, node: float) -> None:
     clocks = block.clocks
-    for i in range(LANES):
+    for i in range(clocks.shape[1]):
         t = clocks[TIME, i] + node * clocks[STEP, i]
         t = select(t < clocks[EARLIEST, i], clocks[EARLIEST, i], t)
         block.rows[0, i] = select(t > clocks[LATEST, i], clocks[LATEST, i], t)
@@ -94,30 +96,38 @@ def _combine(target: Floats, weights: Floats, stages: Floats, count: int, size: 
 
 
 @kernel
+def _add_scaled(target: Floats, base: Floats, factors: Floats, terms: Floats) -> None:
+    for i in range(len(factors)):
+        target[i] = base[i] + factors[i] * terms[i]
+
+
+@inline
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@kernel
 def explicit(block: Block) -> None:
     size, steps, error = len(block.state), block.clocks[STEP], block.error
-    for s in range(1, 8):
+    for s in range(1, 7):
         _combine(error, _DP[s], block.stages, s, size * LANES)
         for r in range(size):
-            part = error[r * LANES :]
-            for i in range(LANES):
-                part[i] *= steps[i]
-        if s < 7:
-            for r in range(size):
-                trial, state, part = block.rows[1 + r], block.state[r], error[r * LANES :]
-                for i in range(LANES):
-                    trial[i] = state[i] + part[i]
-            _set_time(block, _DP_NODES[s])
-            call(block.derivative, (block.rows,))
-            for r in range(size):
-                stage, slope = block.stages[s, r * LANES :], block.rows[block.out + r]
-                for i in range(LANES):
-                    stage[i] = slope[i]
+            _add_scaled(block.rows[1 + r], block.state[r], steps, error[r * LANES :])
+        _set_time(block, _DP_NODES[s])
+        call(block.derivative, (block.rows,))
+        for r in range(size):
+            _copy(block.rows[block.out + r], block.stages[s, r * LANES :])
+    _combine(error, _DP[7], block.stages, 7, size * LANES)
+    for r in range(size):
+        part = error[r * LANES :]
+        for i in range(len(steps)):
+            part[i] *= steps[i]
 
 
 @inline
 def _subtract(target: Floats, a: Floats, b: Floats) -> None:
-    for i in range(LANES):
+    for i in range(len(a)):
         target[i] -= a[i] * b[i]
 
 
@@ -127,11 +137,11 @@ def _factor(matrix: Floats) -> None:
     then retried shorter, where the diagonal dominates."""
     for k in range(len(matrix)):
         pivot = matrix[k, k]
-        for i in range(LANES):
+        for i in range(len(pivot)):
             pivot[i] = 1 / pivot[i]
         for r in range(k + 1, len(matrix)):
             below = matrix[r, k]
-            for i in range(LANES):
+            for i in range(len(pivot)):
                 below[i] *= pivot[i]
             for c in range(k + 1, len(matrix)):
                 _subtract(matrix[r, c], below, matrix[k, c])
@@ -146,7 +156,7 @@ def _solve(matrix: Floats, right: Floats) -> None:
         own, pivot = right[r * LANES :], matrix[r, r]
         for c in range(r + 1, len(matrix)):
             _subtract(own, matrix[r, c], right[c * LANES :])
-        for i in range(LANES):
+        for i in range(len(pivot)):
             own[i] *= pivot[i]
 
 
@@ -155,25 +165,25 @@ def implicit(block: Block) -> None:
     size, steps, rows, error = len(block.state), block.clocks[STEP], block.rows, block.error
     slope, aging, stages = block.stages[0], block.stages[1], block.stages[2:]
     for r in range(size):
-        for i in range(LANES):
+        for i in range(len(steps)):
             rows[1 + r, i] = block.state[r, i]
     _set_time(block, 1e-6)
     call(block.derivative, (rows,))
     _set_time(block, 0.0)
     call(block.jacobian, (rows,))
     for r in range(size):
-        for i in range(LANES):  # the step times the derivative by time
+        for i in range(len(steps)):  # the step times the derivative by time
             aging[r * LANES + i] = (rows[block.out + r, i] - slope[r * LANES + i]) * 1e6
         for c in range(size):
             entry, given = block.matrix[r, c], rows[block.out + size + 2 + r * size + c]
-            for i in range(LANES):
+            for i in range(len(steps)):
                 entry[i] = (r == c) / _GAMMA - steps[i] * given[i]
     _factor(block.matrix)
     for s in range(7):
         if s:
             _combine(error, _ROS_STATE[s], stages, s, size * LANES)
             for r in range(size):
-                for i in range(LANES):
+                for i in range(len(steps)):
                     rows[1 + r, i] = block.state[r, i] + error[r * LANES + i]
             _set_time(block, _ROS_NODES[s])
             call(block.derivative, (rows,))
@@ -181,7 +191,7 @@ def implicit(block: Block) -> None:
             _combine(stages[s], _ROS_RIGHT[s], stages, s, size * LANES)
             for r in range(size):
                 own, now = stages[s, r * LANES :], rows[block.out + r] if s else slope[r * LANES :]
-                for i in range(LANES):
+                for i in range(len(steps)):
                     own[i] += steps[i] * (now[i] + _ROS_TIME[s] * aging[r * LANES + i])
             _solve(block.matrix, stages[s])
     for k in range(size * LANES):

@@ -94,6 +94,11 @@ def test_failed_points_are_left_out_aloud_or_refused(method):
         assert method(formula("1", a=(0, 1)), "X", seed=1).isna().all(axis=None)
 
 
+def test_an_output_that_rests_on_a_few_points_is_called_noise():
+    with pytest.warns(osim.OpioidsimWarning, match="rests on a handful of points"):
+        osim.sobol(formula("a > 0.999", a=(0, 1), b=(0, 1)), "X", samples=2_048, seed=1)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
