@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from opioidsim.analysis.distribution import Distribution as Distribution
     from opioidsim.analysis.estimates import Estimate as Estimate
     from opioidsim.analysis.extinction import extinction as extinction
+    from opioidsim.analysis.fitting.fit import fit as fit
+    from opioidsim.analysis.fitting.result import Fit as Fit
+    from opioidsim.analysis.fitting.result import rank_fits as rank_fits
     from opioidsim.analysis.maps import ParameterMap as ParameterMap
     from opioidsim.analysis.maps import parameter_map as parameter_map
     from opioidsim.analysis.master import MasterEquation as MasterEquation
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
     from opioidsim.analysis.noise import LinearNoise as LinearNoise
     from opioidsim.analysis.noise import linear_noise as linear_noise
     from opioidsim.analysis.noise import smallest_population as smallest_population
+    from opioidsim.analysis.observations.read import read_observations as read_observations
     from opioidsim.analysis.outcome import Extinction as Extinction
     from opioidsim.analysis.prcc import prcc as prcc
     from opioidsim.analysis.sobol import sobol as sobol
@@ -28,6 +32,7 @@ if TYPE_CHECKING:
     from opioidsim.app.diagram import plot_diagram as plot_diagram
     from opioidsim.app.extinction_plots import plot_distribution as plot_distribution
     from opioidsim.app.extinction_plots import plot_extinction as plot_extinction
+    from opioidsim.app.fit_plots import plot_fit as plot_fit
     from opioidsim.app.noise_plots import plot_noise as plot_noise
     from opioidsim.app.people_plots import plot_time_to as plot_time_to
     from opioidsim.app.people_plots import plot_timeline as plot_timeline
@@ -39,6 +44,7 @@ if TYPE_CHECKING:
     from opioidsim.app.toolbox_plots import plot_sensitivity as plot_sensitivity
     from opioidsim.core.catalogue import load as load
     from opioidsim.core.catalogue import models as models
+    from opioidsim.core.errors import DataError as DataError
     from opioidsim.core.errors import LimitError as LimitError
     from opioidsim.core.errors import ModelError as ModelError
     from opioidsim.core.errors import OpioidsimError as OpioidsimError
@@ -46,6 +52,7 @@ if TYPE_CHECKING:
     from opioidsim.core.errors import RateError as RateError
     from opioidsim.core.errors import SettingsError as SettingsError
     from opioidsim.core.model import Model as Model
+    from opioidsim.core.modelfile import to_toml as to_toml
     from opioidsim.core.reactions import ReactionModel as ReactionModel
     from opioidsim.core.results import Run as Run
     from opioidsim.core.sbml.write import to_sbml as to_sbml
@@ -74,15 +81,19 @@ _MODULES = {
     "analysis.distribution": ["Distribution"],
     "analysis.estimates": ["Estimate"],
     "analysis.extinction": ["extinction"],
+    "analysis.fitting.fit": ["fit"],
+    "analysis.fitting.result": ["Fit", "rank_fits"],
     "analysis.maps": ["ParameterMap", "parameter_map"],
     "analysis.master": ["MasterEquation", "master_equation"],
     "analysis.noise": ["LinearNoise", "linear_noise", "smallest_population"],
+    "analysis.observations.read": ["read_observations"],
     "analysis.outcome": ["Extinction"],
     "analysis.prcc": ["prcc"],
     "analysis.sobol": ["sobol"],
     "app.comparison_plots": ["plot_comparison"],
     "app.diagram": ["plot_diagram"],
     "app.extinction_plots": ["plot_distribution", "plot_extinction"],
+    "app.fit_plots": ["plot_fit"],
     "app.noise_plots": ["plot_noise"],
     "app.people_plots": ["plot_time_to", "plot_timeline"],
     "app.plots": ["plot_run"],
@@ -90,8 +101,17 @@ _MODULES = {
     "app.study": ["Study"],
     "app.toolbox_plots": ["plot_continuation", "plot_map", "plot_sensitivity"],
     "core.catalogue": ["load", "models"],
-    "core.errors": ["LimitError", "ModelError", "OpioidsimError", "OpioidsimWarning", "RateError", "SettingsError"],
+    "core.errors": [
+        "DataError",
+        "LimitError",
+        "ModelError",
+        "OpioidsimError",
+        "OpioidsimWarning",
+        "RateError",
+        "SettingsError",
+    ],
     "core.model": ["Model"],
+    "core.modelfile": ["to_toml"],
     "core.reactions": ["ReactionModel"],
     "core.results": ["Run"],
     "core.sbml.write": ["to_sbml"],

@@ -11,8 +11,8 @@ import typer
 from typer import Argument, Option
 
 from ..core.errors import OpioidsimError
+from . import questions
 from .options import (
-    Chosen,
     Counts,
     MaxEvents,
     Name,
@@ -20,12 +20,10 @@ from .options import (
     Quiet,
     Seed,
     Sets,
-    Spread,
     Until,
     Workers,
     count,
     fraction,
-    names,
 )
 from .terminal import remark
 
@@ -103,6 +101,9 @@ def run(
         float | None, Option(metavar="TIME", help="For agents: move on a fixed step, which brings a bias.")
     ] = None,
     noise: Annotated[bool, Option("--noise", help="Draw the linear-noise band on the plot.")] = False,
+    plot: Annotated[
+        list[str] | None, Option(metavar="NAMES", help="What to plot: compartments, transitions, or sums with +.")
+    ] = None,
     max_events: MaxEvents = None,
     quiet: Quiet = False,
 ) -> None:
@@ -115,6 +116,7 @@ def run(
         out,
         replicates,
         noise,
+        [part.strip() for item in plot or () for part in item.split(",")] or None,
         population=population,
         until=until,
         points=points,
@@ -174,155 +176,8 @@ def compare(
     raise typer.Exit(code)
 
 
-@app.command()
-def extinction(
-    model: Name,
-    methods: Annotated[
-        list[str] | None,
-        Option("--method", metavar="NAMES", help="ssa (default), exact, splitting or agents; several with commas."),
-    ] = None,
-    compartments: Chosen = None,
-    changes: Sets = None,
-    counts: Counts = None,
-    population: Population = None,
-    until: Until = None,
-    replicates: Annotated[int | None, count(help="By default 10,000 for ssa, and 500 for agents.")] = None,
-    limits: Annotated[
-        list[str] | None, Option("--limit", metavar="NAME=N", help="For exact: truncate a count at N. Repeatable.")
-    ] = None,
-    precision: Annotated[
-        float | None, Option(parser=fraction, metavar="X", help="For splitting: the interval's half-width; 10%.")
-    ] = None,
-    budget: Annotated[
-        float | None, Option(metavar="SECONDS", help="For splitting: the most work, in nominal seconds; 90.")
-    ] = None,
-    spread: Spread = 0.1,
-    seed: Seed = None,
-    workers: Workers = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="results/extinction-MODEL by default.")] = None,
-    max_events: MaxEvents = None,
-    quiet: Quiet = False,
-) -> None:
-    """Find whether addiction dies out, when, and how far it strays from the ODE."""
-    from . import chance, commands
-
-    chance.answer(
-        commands.open_model(model, changes or (), counts or ()),
-        names(methods) or ["ssa"],
-        out,
-        spread,
-        compartments=names(compartments),
-        population=population,
-        until=until,
-        replicates=replicates,
-        limits=limits or (),
-        precision=precision,
-        budget=budget,
-        seed=seed,
-        workers=workers,
-        max_events=max_events,
-        progress=not quiet,
-    )
-
-
-@app.command()
-def variability(
-    model: Name,
-    compartments: Chosen = None,
-    changes: Sets = None,
-    counts: Counts = None,
-    population: Population = None,
-    until: Until = None,
-    spread: Spread = 0.1,
-    out: Annotated[Path | None, Option(metavar="DIR", help="results/variability-MODEL by default.")] = None,
-) -> None:
-    """Find how far runs stray from the ODE, by the linear-noise approximation."""
-    from . import chance, commands
-
-    opened = commands.open_model(model, changes or (), counts or ())
-    chance.variability(opened, names(compartments), spread, population, until, out)
-
-
-@app.command()
-def analyze(
-    model: Name,
-    compartments: Chosen = None,
-    changes: Sets = None,
-    counts: Counts = None,
-    continued: Annotated[
-        list[str] | None,
-        Option("--continue", metavar="NAME[=LOW:HIGH]", help="Follow the equilibria as this parameter varies."),
-    ] = None,
-    mapped: Annotated[
-        list[str] | None, Option("--map", metavar="NAME[=LOW:HIGH]", help="Give two, for a map over both.")
-    ] = None,
-    until: Annotated[
-        float | None, Option(metavar="TIME", help="Elasticities and maps at this time, not at equilibrium.")
-    ] = None,
-    population: Population = None,
-    workers: Workers = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="results/analyze-MODEL by default.")] = None,
-    quiet: Quiet = False,
-) -> None:
-    """Find equilibria, R0 and elasticities, or draw a bifurcation diagram or a map."""
-    from . import commands, toolbox
-
-    opened, asked = commands.open_model(model, changes or (), counts or ()), (continued or (), mapped or ())
-    toolbox.analyze(opened, names(compartments), *asked, until, population, out, workers=workers, progress=not quiet)
-
-
-@app.command()
-def sensitivity(
-    model: Name,
-    method: Annotated[str, Option(metavar="NAME", help="sobol, prcc or elasticity.")] = "sobol",
-    outputs: Annotated[
-        list[str] | None,
-        Option("--output", "--compartments", metavar="NAMES", help="Compartments, transitions or sums such as A+R."),
-    ] = None,
-    vary: Annotated[
-        list[str] | None,
-        Option(metavar="NAME[=LOW:HIGH]", help="An input. By default, every parameter that has a range."),
-    ] = None,
-    within: Annotated[
-        float | None, Option(parser=fraction, metavar="X", help="Vary each within this share of its value, as 50%.")
-    ] = None,
-    initial: Annotated[bool, Option("--initial", help="With --within: vary the starting shares too.")] = False,
-    second_order: Annotated[bool, Option("--second-order", help="For sobol: pairs of inputs too.")] = False,
-    samples: Annotated[int | None, count(help="By default 8,192 for sobol on the ODE, and 2,000 for prcc.")] = None,
-    engine: Annotated[str | None, Option(metavar="NAME", help="ode (default), ssa, tau or agents.")] = None,
-    replicates: Annotated[int | None, count(help="Runs to average at each point; 1 by default.")] = None,
-    until: Until = None,
-    equilibrium: Annotated[bool, Option("--equilibrium", help="At equilibrium, not at the horizon.")] = False,
-    changes: Sets = None,
-    counts: Counts = None,
-    population: Population = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="results/sensitivity-MODEL by default.")] = None,
-    quiet: Quiet = False,
-) -> None:
-    """Find which parameters and starting values matter most."""
-    from . import commands, toolbox
-
-    toolbox.sensitivity(
-        commands.open_model(model, changes or (), counts or ()),
-        method,
-        [part.strip() for item in outputs or () for part in item.split(",")],
-        vary or (),
-        until,
-        equilibrium,
-        out,
-        within=within,
-        initial=initial,
-        second_order=second_order or None,
-        samples=samples,
-        engine=engine,
-        replicates=replicates,
-        population=population,
-        seed=seed,
-        workers=workers,
-        progress=not quiet,
-    )
+for _command in questions.COMMANDS:
+    app.command()(_command)
 
 
 @app.command()

@@ -11,6 +11,7 @@ from ..core.catalogue import load, models
 from ..core.errors import SettingsError, shorten
 from ..core.model import Model
 from ..core.results import Run
+from ..core.selection import read_output
 from .files import output_folder, picture, results_folder, write_all, write_bytes
 from .terminal import figure, remark, say, table
 
@@ -102,15 +103,25 @@ def export(model: BaseModel, population: int | None, out: Path | None) -> None:
 
 
 def run(
-    model: BaseModel, engine: str, out: Path | None, replicates: float | None, noise: bool = False, **options: Any
+    model: BaseModel,
+    engine: str,
+    out: Path | None,
+    replicates: float | None,
+    noise: bool = False,
+    plot: list[str] | None = None,
+    **options: Any,
 ) -> None:
     from ..core.selection import choice
     from ..harness.settings import ENGINES
     from ..harness.simulate import simulate
 
     engine = choice("engine", engine, ENGINES)
-    if noise and out is None:
-        raise SettingsError("--noise draws a band on the plot, so it needs --out.")
+    if (noise or plot) and out is None:
+        raise SettingsError(f"{'--noise' if noise else '--plot'} is about the plot, so it needs --out.")
+    network, until = model.network(options["population"]), options["until"] or model.until
+    counted = [key for key in plot or () if key not in network.outputs and read_output(network, key)[2].any()]
+    if counted and options["points"] is None and until % 1 == 0 and 0 < until <= 250:
+        options["points"] = int(4 * until + 1)  # so that events are counted over whole units of time
     folder = None if out is None else output_folder(out)
     count: Any = DEFAULT_REPLICATES.get(engine, 1) if replicates is None else replicates
     result = simulate(model, engine, replicates=count, **options)
@@ -124,16 +135,19 @@ def run(
             rows = [[key, *map(figure, values)] for key, values in zip(summary.index, summary.to_numpy(), strict=True)]
             table([summary.index.name, *summary.columns], rows, right=range(1, 7))
     if folder is not None:
-        write_all(folder, _outputs(result, noise))
+        write_all(folder, _outputs(result, noise, plot))
 
 
-def _outputs(result: Run, noise: bool) -> dict[str, Any]:
+def _outputs(result: Run, noise: bool, plot: list[str] | None) -> dict[str, Any]:
+    from .plots import plotted_intervals
+
     outputs = {"paths.csv": result.to_frame(flows=True), "summary.csv": result.summary()}
     outputs |= {"intervals.csv": result.intervals()} if result.replicates > 1 else {}
+    outputs |= {"plotted.csv": plotted_intervals(result, plot)} if plot else {}
     if result.histories is not None:
         outputs |= {f"{key}.csv": getattr(result, key) for key in ("history", "prescriptions", "people")}
         outputs |= {"timeline.png": result.plot_timeline} if len(result.history.query("replicate == 0")) else {}
-    return outputs | {"paths.png": lambda: result.plot(noise=noise)}
+    return outputs | {"paths.png": lambda: result.plot(plot, noise=noise)}
 
 
 def compare(model: BaseModel, out: Path | None, **options: Any) -> int:

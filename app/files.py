@@ -66,13 +66,22 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def write_csv(path: Path, frame: pd.DataFrame) -> Path:
+def _to_csv(frame: pd.DataFrame, target: Path | None, **options: Any) -> Any:
     frame = frame.copy(deep=False)
     for position, kind in enumerate(frame.dtypes):
-        if kind.kind not in "biuf":
+        if kind.kind not in "biufM":
             frame.isetitem(position, frame.iloc[:, position].map(_inert, na_action="ignore"))
+    return frame.to_csv(target, index=False, header=[_inert(key) for key in frame.columns], **options)
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """Whole numbers stay whole in a column with gaps."""
+    return _to_csv(frame, None, lineterminator="\n", float_format="%.15g")
+
+
+def write_csv(path: Path, frame: pd.DataFrame) -> Path:
     with replacing(path) as draft:
-        frame.to_csv(draft, index=False, header=[_inert(key) for key in frame.columns], compression=None)
+        _to_csv(frame, draft, compression=None)
     return path
 
 

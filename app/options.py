@@ -1,10 +1,13 @@
 """The options that several commands share, and how their text is read."""
 
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+
+from ..core.errors import SettingsError, shorten
 
 
 def whole(text: str) -> int:
@@ -53,3 +56,29 @@ Spread = Annotated[
 def names(items: list[str] | None) -> list[str] | None:
     """Names from an option that may be repeated, or hold a list with commas."""
     return [name for item in items or () for name in item.replace(",", " ").split()] or None
+
+
+Spans = dict[str, tuple[float, float] | None]
+
+
+def read_spans(flag: str, items: Sequence[str]) -> Spans:
+    """From NAME or NAME=LOW:HIGH, repeated or with commas between."""
+    spans: Spans = {}
+    for item in filter(None, map(str.strip, ",".join(items).split(","))):
+        key, equals, text = item.partition("=")
+        try:
+            low, high = map(float, text.split(":")) if equals else (0.0, 0.0)
+        except ValueError:
+            raise SettingsError(f"{flag} takes NAME or NAME=LOW:HIGH, as in zeta=0.2:2, not {shorten(item)}.") from None
+        spans[key.strip()] = (low, high) if equals else None
+    return spans
+
+
+Data = Annotated[str, Argument(metavar="FILE", help='CSV, TSV, xlsx or a CDC WONDER export; or "tennessee".')]
+Where = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Pick a place, a drug or years. Repeatable.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook that has several tables.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark, where 1,234 or 1.234 is in doubt.")]
+DayFirst = Annotated[
+    bool | None, Option("--day-first/--month-first", help="Where a date such as 01/02/2024 is in doubt.")
+]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="For text that is not Unicode; cp1252 by default.")]

@@ -23,7 +23,7 @@ COUNTY, MISMATCH = 20_000, "MISMATCH"
 
 def _cell(heading: Any, value: Any, digits: int) -> str:
     if not isinstance(value, int | float) or isinstance(value, bool) or heading == "year":
-        return str(value)
+        return str(value).removesuffix(".0")
     digits = 2 if heading in ("difference", "within") else digits
     whole = 10 ** min(digits - 1, 5) <= abs(value) < 1e10
     return "-" if value != value else f"{value:,.0f}" if whole else f"{value:,.{digits}g}"
@@ -57,14 +57,29 @@ class Study:
         self._figures[name] = figure
 
     def check(
-        self, quantity: str, published: float, ours: float, within: float, *, source: str = "published", known: str = ""
+        self,
+        quantity: str,
+        published: float,
+        ours: float,
+        within: float,
+        *,
+        source: str = "published",
+        known: str = "",
+        at_most: bool = False,
     ) -> None:
         """Set our value beside another. A gap past `within` fails the experiment, unless it is `known` and why.
 
-        `source` says where the other value is from, if not from the paper's text.
+        `source` says where the other value is from, if not from the paper's text. With `at_most`, any
+        lower value matches.
         """
         gap = float(ours) - published
-        verdict = "matches" if abs(gap) <= within else f"known: {known}" if known and gap == gap else MISMATCH
+        verdict = (
+            "matches"
+            if (gap if at_most else abs(gap)) <= within
+            else f"known: {known}"
+            if known and gap == gap
+            else MISMATCH
+        )
         numbers = {"published": float(published), "ours": float(ours), "difference": gap, "within": float(within)}
         self._checks.append({"quantity": quantity, "source": source, **numbers, "verdict": verdict})
 

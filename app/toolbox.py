@@ -10,29 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ..core.base import BaseModel, positive_number
-from ..core.errors import OpioidsimError, SettingsError, shorten
+from ..core.errors import OpioidsimError, SettingsError
 from ..core.selection import choice, joined, watched
 from ..ode.equilibria import equilibria
 from ..ode.integrate import integrate
 from .files import Outputs, results_folder, write_all
+from .options import read_spans
 from .style import time_label, time_units
 from .terminal import say, section, table
 from .toolbox_plots import plot_sensitivity
-
-Spans = dict[str, tuple[float, float] | None]
-
-
-def read_spans(flag: str, items: Sequence[str]) -> Spans:
-    """From NAME or NAME=LOW:HIGH, repeated or with commas between."""
-    spans: Spans = {}
-    for item in filter(None, map(str.strip, ",".join(items).split(","))):
-        key, equals, text = item.partition("=")
-        try:
-            low, high = map(float, text.split(":")) if equals else (0.0, 0.0)
-        except ValueError:
-            raise SettingsError(f"{flag} takes NAME or NAME=LOW:HIGH, as in zeta=0.2:2, not {shorten(item)}.") from None
-        spans[key.strip()] = (low, high) if equals else None
-    return spans
 
 
 def _print(frame: pd.DataFrame, form: str = ".6g") -> None:

@@ -18,6 +18,10 @@ class RateError(ModelError):
     """A rate is negative or not finite."""
 
 
+class DataError(OpioidsimError):
+    """A file of observations cannot be read, or does not suit the question."""
+
+
 class SettingsError(OpioidsimError):
     """An option of a run is not valid."""
 

@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from .base import BaseModel
 from .edges import read_edges
 from .errors import ModelError, shorten, suggest
 from .model import Model
@@ -52,6 +53,15 @@ def read_model_file(path: Path) -> Model:
             raise ModelError(f"{where}: is not in the model that is extended, and no rate uses it. {hint}")
     model.network().check_start()
     return model
+
+
+def to_toml(model: BaseModel) -> str:
+    """A model file that stands alone, with nothing to extend."""
+    import tomli_w
+
+    if not isinstance(model, Model):
+        raise ModelError(f"{model.source}: is a reaction network, which a model file cannot hold. Use to_sbml.")
+    return tomli_w.dumps(model.to_dict())
 
 
 def _shown(path: Path) -> str:

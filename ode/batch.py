@@ -52,11 +52,13 @@ class Batch:
     With `times` of `[inf]` it finds where each path settles, and the model's rates must be held.
     """
 
-    def __init__(self, inputs: Inputs, times: Floats, rtol: float, flows: Sequence[int] = ()) -> None:
+    def __init__(
+        self, inputs: Inputs, times: Floats, rtol: float, flows: Sequence[int] = (), *, strict: bool = False
+    ) -> None:
         self.inputs, self.network, self.rtol, self.outputs = inputs, inputs.network, rtol, len(times)
         self.settling = times[-1] == math.inf
         self.times = inputs.model.until * _FOR_EVER if self.settling else times
-        self.code = BatchCode(self.network, tuple(flows))
+        self.code = BatchCode(self.network, tuple(flows), strict)
         self.split_negative: str | None = None  # a transition whose negative rate others made up for
         self._rates = tuple(reaction.rate for reaction in self.network.reactions)
         varied = inputs.names if self.network.people else self.network.values  # in SBML, constants follow others
@@ -80,6 +82,11 @@ class Batch:
         size = min(_CHUNK, max(-(-count // (4 * workers)), 16 * LANES))
         run_batches(task, [range(k, min(k + size, count)) for k in range(0, count, size)], workers, progress)
         return solved
+
+    def solve_here(self, columns: Floats) -> Floats:
+        """The values alone, on this thread, for a caller that solves a few points many times."""
+        with np.errstate(all="ignore"):
+            return self._chunk(columns, np.zeros(columns.shape[1], bool), np.zeros(2))[0]
 
     def _chunk(self, columns: Floats, implicit: np.ndarray, control: Floats) -> tuple[Floats, np.ndarray]:
         count, network = columns.shape[1], self.network

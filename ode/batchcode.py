@@ -29,10 +29,14 @@ def function(rows):
 
 @dataclass(frozen=True, eq=False)
 class BatchCode:
-    """The state is the species, followed by the cumulative flows of the reactions in `flows`."""
+    """The state is the species, followed by the cumulative flows of the reactions in `flows`.
+
+    With `strict`, as for a stochastic engine, no rate may be negative even if others make up for it.
+    """
 
     network: Network
     flows: tuple[int, ...]
+    strict: bool = False
 
     @functools.cached_property
     def effect(self) -> Floats:
@@ -42,7 +46,11 @@ class BatchCode:
     def moves(self) -> list[tuple[tuple[int, ...], Expr]]:
         """Reactions with the same effect, and their total rate, which must not be negative."""
         reactions = self.network.reactions
-        groups = dict.fromkeys(tuple(self.network.cover(j)) for j, own in enumerate(reactions) if not own.reversible)
+        groups = dict.fromkeys(
+            (j,) if self.strict else tuple(self.network.cover(j))
+            for j, own in enumerate(reactions)
+            if not own.reversible
+        )
         return [(group, total(*(reactions[j].rate for j in group))) for group in groups]
 
     @functools.cached_property

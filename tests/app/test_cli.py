@@ -1,10 +1,13 @@
 import html.parser
+import re
+import shlex
+import shutil
 import sys
 import warnings
 
 import pandas as pd
 import pytest
-from support import PUBLISHED, python
+from support import PUBLISHED, ROOT, python, shared
 
 import opioidsim as osim
 from opioidsim.app.cli import main
@@ -27,7 +30,7 @@ def cli(tmp_path, monkeypatch, capsys):
     def run(line, model=None):
         if model is not None:
             (tmp_path / "town.toml").write_text(model, encoding="utf-8")
-        monkeypatch.setattr(sys, "argv", ["opioidsim", *line.split()])
+        monkeypatch.setattr(sys, "argv", ["opioidsim", *(line.split() if isinstance(line, str) else line)])
         with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
             main()
         return stop.value.code, *capsys.readouterr()
@@ -261,3 +264,26 @@ def test_sensitivity(cli, tmp_path, options, name, text):
     code, out, _ = cli(f"sensitivity spar {options} --seed 1 --out o")
     assert code == 0 and text in out
     assert {path.name for path in (tmp_path / "o").iterdir()} == {f"{name}.csv", f"{name}.png"}
+
+
+def test_the_how_to_goes_from_a_download_to_a_forecast(cli, tmp_path):
+    shutil.copy(shared("userfiles") / "wonder_MA_county_year_1999-2017.txt", tmp_path / "massachusetts.txt")
+    block = re.search(r"```sh\n(.*?)```", (ROOT / "docs/forecast.md").read_text(encoding="utf-8"), re.S)[1]
+    results = [cli(shlex.split(line)[1:]) for line in block.replace("\\\n", "").splitlines()]
+    assert [code for code, _, _ in results] == [0, 0, 0]
+    assert results[0][1].startswith("county,county code,year,year code,deaths,population,crude rate,period_start")
+    assert "t = 0 is 1999-01-01" in results[1][1]
+    fitted, band = pd.read_csv(tmp_path / "barnstable/fit.csv"), pd.read_csv(tmp_path / "forecast/plotted.csv")
+    last = band[band["quantity"].str.contains("overdose")].set_index("time").loc[19]
+    assert last["low"] < fitted["fitted"].iloc[-1] < last["high"]
+    assert fitted["fitted"].iloc[-1] == pytest.approx(fitted["observed"].iloc[-1], rel=0.5)
+
+
+def test_a_fit_to_several_series_lists_them(cli):
+    code, _, err = cli("fit spahr tennessee --observe people=any(P)")
+    assert code == 2 and "series: P yearly; A yearly; H yearly; P quarterly" in err
+    code, out, _ = cli(
+        ["fit", "spahr", "tennessee", "--observe", "people[series=h yearly]=any(H)", "--loss", "squares"]
+    )
+    assert code == 0 and "3 observations" in out
+    assert cli("data tennessee --where series=A --where period=2014:2015")[1].count("\n") == 3

@@ -1,0 +1,1 @@
+"""Read observations as people download and save them."""
