@@ -112,8 +112,9 @@ def by_splitting(
         results = study.run(pilots, trial, floor, (0.02, 0.15))
         finals, each = _finals(results), np.mean([own.seconds for own in results]) / trial
         mean = finals.mean() or rough
-        # Twice the variance seen, since a small skewed sample tends to understate it.
-        copies = math.ceil(2 * (finals / mean).var(ddof=1) * trial * (2.04 / precision) ** 2 / replicates)
+        # A small skewed sample understates its variance, so take the larger of two estimates, and double it.
+        variance = max((finals / mean).var(ddof=1), min(np.expm1(np.log(finals + mean / 100).var(ddof=1)), 10.0))
+        copies = max(math.ceil(2 * variance * trial * (2.04 / precision) ** 2 / replicates), trial)
         wanted = study.seconds + copies * replicates * each
         copies = int(max(min(copies, (budget - study.seconds) / replicates / each, MOST_COPIES), FEWEST_COPIES))
         results = study.run(replicates, copies, max(mean / 10, _FLOORS[-1]), (0.15, 1.0))

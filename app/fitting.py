@@ -57,7 +57,7 @@ def fit(
     with section():
         result = run_fit(model, frame, _observed(observe), read_spans("--free", free), **options)
         say(result.describe())
-        say(f"N = {result.model.population:,}" + (f", and t = 0 is {result.origin:%Y-%m-%d}" if result.origin else ""))
+        say(f"N = {result.population:,}" + (f", and t = 0 is {result.origin:%Y-%m-%d}" if result.origin else ""))
         say()
         rows = [
             [
@@ -87,7 +87,5 @@ def fit(
     if isinstance(result.model, Model):
         remark(f"The fitted model is {write_bytes(folder / 'model.toml', to_toml(result.model).encode())}")
     else:
-        remark(
-            "Run it with: "
-            + " ".join(f"--set {key.removeprefix('initial_')}={value!r}" for key, value in result.values.items())
-        )
+        sets = [f"--set {key.removeprefix('initial_')}={value!r}" for key, value in result.values.items()]
+        remark(" ".join([f"SBML is not rewritten. Run it with: --population {result.population}", *sets]))

@@ -19,7 +19,7 @@ from .random import draw
 
 _BINS, _BIN_WIDTH = 64, 0.5  # bins are this wide in the log of the lower tail's weight, or wider if too many
 _BUCKETS = 2_048  # counts are told apart to one part in so many of their range
-_KEPT = 0.62  # steps are sized so that about this share of the copies has offspring
+_KEPT = 0.72  # steps are sized so that about this share of the copies has offspring
 _FEWEST_STEPS, _MOST_STEPS = 50, 100_000
 NOW, STEP, LIVE, ARRIVED, EVENTS, COPY_STEPS = range(6)
 

@@ -257,6 +257,7 @@ def fit(
         warn(note)
     return Fit(
         model=_fitted_model(problem, best, calendar.origin),
+        population=size,
         loss=loss,
         objective=best.value,
         sum_of_squares=float((counts.gaps(table["fitted"].to_numpy()) ** 2).sum()),

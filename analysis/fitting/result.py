@@ -29,6 +29,7 @@ class Fit:
     """
 
     model: BaseModel
+    population: int
     loss: str
     objective: float
     sum_of_squares: float

@@ -50,7 +50,7 @@ def mmwr_week(year: int, week: int) -> Period:
 
 def bare(text: str) -> str:
     """Without case, remarks such as "(provisional)", and footnote marks."""
-    return re.sub(r"\(.*?\)|[*†‡]|(?<=\d{4})\.0$", "", text.lower()).strip(" .")
+    return re.sub(r"\(.*?\)|[*†‡]|(?<=\d)[.,]0+$", "", text.lower()).strip(" .")
 
 
 def month_number(text: str) -> int | None:

@@ -1,6 +1,7 @@
 """A file's cells as clean text, from CSV and its relatives or from xlsx."""
 
 import collections
+import contextlib
 import csv
 import datetime
 import io
@@ -14,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...core.errors import DataError, ModelError, shorten, suggest
+from ...core.errors import DataError, ModelError, shorten, suggest, warn
 from ...core.textfiles import read_text
 
 MAX_BYTES, MAX_UNPACKED_BYTES, MAX_ROWS, MAX_COLUMNS = 20_000_000, 50_000_000, 250_000, 1_000
@@ -43,8 +44,11 @@ class Sheet:
 def clean(text: str) -> str:
     """Without stray spaces, invisible characters, or the apostrophe that makes a spreadsheet's cell text."""
     if not (text.isascii() and text.isprintable()):
-        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2013", "-").replace("\u2014", "-")
-        text = "".join(letter for letter in text if letter.isprintable() or letter.isspace())
+        text = "".join(
+            letter for letter in unicodedata.normalize("NFC", text) if letter.isprintable() or letter.isspace()
+        )
+        plain = re.sub("[\u2212\u2013\u2014]", "-", unicodedata.normalize("NFKC", text))  # as for full-width digits
+        text = plain if plain.isascii() else text
     text = " ".join(text.split())
     return text[2:-1] if re.fullmatch(r'="[^"]*"', text) else text.removeprefix("'")
 
@@ -81,11 +85,20 @@ def _delimiter(lines: list[str]) -> str:
     return best if 2 * score(best) >= len(lines) or not any("  " in line.strip() for line in lines) else " "
 
 
-def _read_text(path: Path, encoding: str | None) -> Sheet:
+def _decode(path: Path, encoding: str | None) -> str:
+    with contextlib.suppress(ModelError):
+        return read_text(path, MAX_BYTES)
     try:
         text = read_text(path, MAX_BYTES, legacy=encoding or "cp1252")
     except ModelError as error:
-        raise DataError(str(error)) from None
+        raise DataError(str(error).replace("Save it as UTF-8.", "Save it as UTF-8, or name its --encoding.")) from None
+    if not encoding:
+        warn(f"{path}: is not Unicode, so it is read as cp1252. If its names look wrong, give its --encoding.")
+    return text
+
+
+def _read_text(path: Path, encoding: str | None) -> Sheet:
+    text = _decode(path, encoding)
     if "\0" in text[:1_000]:
         raise DataError(f"{path}: is not a table of text. Save it as CSV or xlsx.")
     if text.count("\n") > 4 * MAX_ROWS:

@@ -103,10 +103,10 @@ def _part(table: Table, key: str, years: list[Period]) -> list[Period] | None:
     found = {
         pair: within(*pair) for pair in dict.fromkeys(zip((year.start.year for year in years), cells, strict=True))
     }
-    if 2 * sum(map(bool, found.values())) < len(found):
+    if 2 * sum(map(bool, found.values())) < len(found) and not (key in ("month", "quarter", "week") and any(cells)):
         return None
     for _, text in (pair for pair, period in found.items() if period is None):
-        raise table.error(key, text, "is not a part of the year like the others. Correct it.")
+        raise table.error(key, text, "is not a month, quarter or week of the year. Give its number.")
     return [own for year, text in zip(years, cells, strict=True) if (own := found[year.start.year, text])]
 
 

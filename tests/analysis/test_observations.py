@@ -71,6 +71,7 @@ def test_the_clean_file(read):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*read as cp1252")
 def test_files_as_people_save_them(read, text, encoding):
     pd.testing.assert_frame_equal(read(text, encoding), read(CLEAN))
 
@@ -117,6 +118,7 @@ def test_periods_across_the_top(read):
     [
         ("quarter", ["2019 Q2", "Q3 2019"], "2019-04-01 2019-06-30"),
         ("year,quarter", ["2019,2", "2019,Q3"], "2019-04-01 2019-06-30"),
+        ("year,month", ["2019.0,2.0", "2019.0,3.0"], "2019-02-01 2019-02-28"),
         ("month", ["Feb-20", "2020-03"], "2020-02-01 2020-02-29"),
         ("Year,Month,Period", ["2020,February,12 month-ending", "2020,March,12 month-ending"], "2019-03-01 2020-02-29"),
         ("date", ["2019-01-01", "2019-04-01", "2019-07-01"], "2019-01-01 2019-03-31"),
@@ -188,6 +190,7 @@ def test_the_provisional_file():
         ("year,deaths\n2018,9\n209,1\n2020,3", {}, "line 3, column 'year': '209' is not a year"),
         ("year,deaths\n2010-11,9\n2011-12,1", {}, "fiscal year"),
         ('year,deaths\n2018,"9\n2019,1\n2020,3', {}, "line 2 opens a quote"),
+        ("year,month,n\n2018,Januar,1\n2018,Mai,2\n2018,Juni,2", {}, "line 3, column 'month': 'Mai' is not a month"),
         ("year,n,N\n2018,1,2", {}, "two columns named 'n'"),
         ("2018,5\n2019,7", {}, "no table with a header"),
         ("year,deaths\n", {}, "no rows of data"),
