@@ -9,7 +9,7 @@ run: setup
 	"$(VENV)/bin/opioidsim" compare spar --seed 1
 
 test: setup
-	"$(VENV)/bin/pytest" -n auto --maxprocesses 4 $(ARGS)
+	"$(VENV)/bin/pytest" -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 setup: $(VENV)/installed
 

@@ -3,7 +3,6 @@
 import itertools
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..core.catalogue import ModelLike, as_model
 from ..core.errors import SettingsError, warn
 from ..core.evaluate import Floats
 from ..core.seeds import resolve_seed
-from ..core.threads import Progress, interruptibly
+from ..core.threads import DONE, Progress, run_batches
 from ..harness.progress import reporting
 from ..harness.sweep import point_seeds
 from .design import Design, Vary, by_output, spans, steady
@@ -126,12 +125,14 @@ def sobol(
     ):
         warn(f"The variance of {label} rests on a handful of points, so its indices are noise. Narrow the ranges.")
 
-    def table(label: str) -> pd.DataFrame:
-        if label in flat:
-            return _indices(names, np.random.default_rng(0).random((16, each)), second_order, seed) * np.nan
-        return _indices(names, values[label], second_order, seed)
+    labels, tables = list(values), {label: pd.DataFrame() for label in values}
 
-    with ThreadPoolExecutor(design.sweeper.workers) as pool:
-        tables = dict(zip(values, interruptibly(lambda: list(pool.map(table, values))), strict=True))
+    def analyse(batch: range, control: Floats) -> None:
+        label = labels[batch.start]
+        own = np.random.default_rng(0).random((16, each)) if label in flat else values[label]  # for the rows alone
+        tables[label], control[DONE] = _indices(names, own, second_order, seed) * (np.nan if label in flat else 1), 1
+
+    with reporting(None if callable(progress) else progress, f"{model.name}: indices") as report:
+        run_batches(analyse, [range(k, k + 1) for k in range(len(labels))], design.sweeper.workers, report)
     ranges = dict(zip(design.names, map(tuple, design.bounds.tolist()), strict=True))
     return by_output(tables, output, seed=seed, solves=rows * each, left_out=int((~good).sum()), ranges=ranges)

@@ -54,10 +54,11 @@ def plot_extinction(result: Extinction, *others: Extinction) -> Figure:
         left.plot(times, 1 - chances, label="branching (large N)", **style)
         right.plot(times[chances > 0], chances[chances > 0], **style)
     largest = max(largest, 1e-250)
+    found = max(own.probability for own in (result, *others)) or largest
     what = "extinct" if result.absorbing else "at zero"
     left.set(ylabel=f"Runs not yet {what}", ylim=(-0.02, 1.02))
     left.yaxis.set_major_formatter(PercentFormatter(1.0))
-    right.set_ylim(min(max(least / 2, largest / 10**_DECADES), largest / 30), min(3 * largest, 1.5))
+    right.set_ylim(min(max(least / 2, found / 10**_DECADES), largest / 30), min(3 * largest, 1.5))
     right.set(ylabel="Probability so far, with its interval", yscale="log")
     for axes in (left, right):
         axes.set(xlabel=time_label(result.model), xlim=(0, result.until))

@@ -53,10 +53,13 @@ def run_batches(
     """Call `task(batch, control)` for every batch."""
     controls = np.zeros((len(batches), 16))  # each on its own cache lines
     weights = np.array([len(batch) for batch in batches]) / sum(map(len, batches))
-    with ThreadPoolExecutor(min(workers, len(batches)), thread_name_prefix="opioidsim") as pool:
-        try:
-            jobs = [pool.submit(task, batch, control) for batch, control in zip(batches, controls, strict=True)]
-            wait_for(jobs, lambda: progress(float(weights @ controls[:, DONE])))
-        finally:
-            controls[:, CANCEL] = 1
-            pool.shutdown(cancel_futures=True)
+    pool, patient = ThreadPoolExecutor(min(workers, len(batches)), thread_name_prefix="opioidsim"), True
+    try:
+        jobs = [pool.submit(task, batch, control) for batch, control in zip(batches, controls, strict=True)]
+        wait_for(jobs, lambda: progress(float(weights @ controls[:, DONE])))
+    except KeyboardInterrupt:
+        patient = False  # a task may be compiling, or in a library that never looks at the flag
+        raise
+    finally:
+        controls[:, CANCEL] = 1
+        pool.shutdown(wait=patient, cancel_futures=True)
