@@ -55,7 +55,7 @@ def extinction(
 
     Methods: "ssa" and "agents" count plain runs. "exact" solves the master equation, within any `limits` such
     as `{"A": 50}`. "splitting" is for rare events: it aims at an interval of `precision` (0.1) either side,
-    within a `budget` (90) of nominal seconds of one core.
+    within a `budget` (60) of nominal seconds of one core.
 
     If something can refill the compartments, as prescriptions do in `spar`, the result is about the first time
     at zero, `absorbing` is false, and a warning says so.
@@ -97,7 +97,7 @@ def extinction(
                 from .splitting import by_splitting
 
                 aim = fraction("precision", 0.1 if precision is None else precision)
-                work = positive_number("budget", 90 if budget is None else budget)
+                work = positive_number("budget", 60 if budget is None else budget)
                 walker = Walker(Process(network, np.array([horizon]), horizon), watch)
                 found |= by_splitting(walker, not ways, seed, count, workers, aim, work, report)
 

@@ -112,8 +112,7 @@ def by_splitting(
         results = study.run(pilots, trial, floor, (0.02, 0.15))
         finals, each = _finals(results), np.mean([own.seconds for own in results]) / trial
         mean = finals.mean() or rough
-        # A small skewed sample understates its variance, so take the larger of two estimates, and double it.
-        variance = max((finals / mean).var(ddof=1), min(np.expm1(np.log(finals + mean / 100).var(ddof=1)), 10.0))
+        variance = (finals / mean).var(ddof=1)  # doubled below, since a small skewed sample tends to understate it
         copies = max(math.ceil(2 * variance * trial * (2.04 / precision) ** 2 / replicates), trial)
         wanted = study.seconds + copies * replicates * each
         copies = int(max(min(copies, (budget - study.seconds) / replicates / each, MOST_COPIES), FEWEST_COPIES))

@@ -48,7 +48,7 @@ def extinction(
         float | None, Option(parser=fraction, metavar="X", help="For splitting: the interval's half-width; 10%.")
     ] = None,
     budget: Annotated[
-        float | None, Option(metavar="SECONDS", help="For splitting: the most work, in nominal seconds; 90.")
+        float | None, Option(metavar="SECONDS", help="For splitting: the most work, in nominal seconds; 60.")
     ] = None,
     spread: Spread = 0.1,
     seed: Seed = None,

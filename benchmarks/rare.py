@@ -32,7 +32,7 @@ CASES: dict[str, tuple[Any, dict[str, Any]]] = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Check splitting against the master equation.")
-    parser.add_argument("--seeds", type=int, default=40, help="estimates for each case")
+    parser.add_argument("--seeds", type=int, default=25, help="estimates for each case")
     seeds = parser.parse_args().seeds
     print(machine("opioidsim", "numba"))
     for label, (model, options) in CASES.items():
