@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from opioidsim.analysis.observations.read import read_observations as read_observations
     from opioidsim.analysis.outcome import Extinction as Extinction
     from opioidsim.analysis.prcc import prcc as prcc
+    from opioidsim.analysis.scenarios import Scenarios as Scenarios
+    from opioidsim.analysis.scenarios import scenarios as scenarios
     from opioidsim.analysis.sobol import sobol as sobol
     from opioidsim.app.comparison_plots import plot_comparison as plot_comparison
     from opioidsim.app.diagram import plot_diagram as plot_diagram
@@ -38,12 +40,14 @@ if TYPE_CHECKING:
     from opioidsim.app.people_plots import plot_timeline as plot_timeline
     from opioidsim.app.plots import plot_run as plot_run
     from opioidsim.app.report import write_report as write_report
+    from opioidsim.app.scenario_plots import plot_scenarios as plot_scenarios
     from opioidsim.app.study import Study as Study
     from opioidsim.app.toolbox_plots import plot_continuation as plot_continuation
     from opioidsim.app.toolbox_plots import plot_map as plot_map
     from opioidsim.app.toolbox_plots import plot_sensitivity as plot_sensitivity
     from opioidsim.core.catalogue import load as load
     from opioidsim.core.catalogue import models as models
+    from opioidsim.core.errors import ClusterError as ClusterError
     from opioidsim.core.errors import DataError as DataError
     from opioidsim.core.errors import LimitError as LimitError
     from opioidsim.core.errors import ModelError as ModelError
@@ -51,6 +55,7 @@ if TYPE_CHECKING:
     from opioidsim.core.errors import OpioidsimWarning as OpioidsimWarning
     from opioidsim.core.errors import RateError as RateError
     from opioidsim.core.errors import SettingsError as SettingsError
+    from opioidsim.core.errors import StorageError as StorageError
     from opioidsim.core.model import Model as Model
     from opioidsim.core.modelfile import to_toml as to_toml
     from opioidsim.core.reactions import ReactionModel as ReactionModel
@@ -59,10 +64,16 @@ if TYPE_CHECKING:
     from opioidsim.core.schema import Compartment as Compartment
     from opioidsim.core.schema import Parameter as Parameter
     from opioidsim.core.schema import Transition as Transition
+    from opioidsim.core.store.runs import open_run as open_run
     from opioidsim.harness.compare import compare as compare
     from opioidsim.harness.comparison import Comparison as Comparison
+    from opioidsim.harness.repeat import Repetition as Repetition
+    from opioidsim.harness.repeat import repeat as repeat
     from opioidsim.harness.simulate import kernel_source as kernel_source
     from opioidsim.harness.simulate import simulate as simulate
+    from opioidsim.harness.studies.folder import open_sweep as open_sweep
+    from opioidsim.harness.studies.run import SweepReport as SweepReport
+    from opioidsim.harness.studies.run import run_sweep as run_sweep
     from opioidsim.harness.sweep import sweep as sweep
     from opioidsim.ode.continuation import Continuation as Continuation
     from opioidsim.ode.continuation import continuation as continuation
@@ -89,6 +100,7 @@ _MODULES = {
     "analysis.observations.read": ["read_observations"],
     "analysis.outcome": ["Extinction"],
     "analysis.prcc": ["prcc"],
+    "analysis.scenarios": ["Scenarios", "scenarios"],
     "analysis.sobol": ["sobol"],
     "app.comparison_plots": ["plot_comparison"],
     "app.diagram": ["plot_diagram"],
@@ -98,10 +110,12 @@ _MODULES = {
     "app.people_plots": ["plot_time_to", "plot_timeline"],
     "app.plots": ["plot_run"],
     "app.report": ["write_report"],
+    "app.scenario_plots": ["plot_scenarios"],
     "app.study": ["Study"],
     "app.toolbox_plots": ["plot_continuation", "plot_map", "plot_sensitivity"],
     "core.catalogue": ["load", "models"],
     "core.errors": [
+        "ClusterError",
         "DataError",
         "LimitError",
         "ModelError",
@@ -109,6 +123,7 @@ _MODULES = {
         "OpioidsimWarning",
         "RateError",
         "SettingsError",
+        "StorageError",
     ],
     "core.model": ["Model"],
     "core.modelfile": ["to_toml"],
@@ -116,9 +131,13 @@ _MODULES = {
     "core.results": ["Run"],
     "core.sbml.write": ["to_sbml"],
     "core.schema": ["Compartment", "Parameter", "Transition"],
+    "core.store.runs": ["open_run"],
     "harness.compare": ["compare"],
     "harness.comparison": ["Comparison"],
+    "harness.repeat": ["Repetition", "repeat"],
     "harness.simulate": ["kernel_source", "simulate"],
+    "harness.studies.folder": ["open_sweep"],
+    "harness.studies.run": ["SweepReport", "run_sweep"],
     "harness.sweep": ["sweep"],
     "ode.continuation": ["Continuation", "continuation"],
     "ode.elasticity": ["elasticities"],

@@ -5,7 +5,6 @@ own. A ceiling on that factor divides their threshold. Where the factor moves wi
 ceiling holds for a window of time, and an alarm is only a candidate, accepted by thinning.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,21 +12,11 @@ import numpy as np
 from ..core.jitmath import call, inline
 from . import world as w
 from .heap import cancel, push
+from .luck import exponential, own_threshold, own_uniform
 from .world import World
 
 REJECTED, FAILED = -1, -2
 _CANDIDATES = 2.0  # the most that a window is expected to hold, unless its ceiling is already tight
-
-
-@inline
-def uniform(state: Any) -> float:
-    """The next draw of the Mesa model's own generator, in [0, 1)."""
-    return ((call(state.random, (state.stream,)) >> 11) & (2**53 - 1)) * 2.0**-53
-
-
-@inline
-def exponential(state: Any) -> float:
-    return -math.log(1.0 - uniform(state))
 
 
 @inline
@@ -63,12 +52,22 @@ def personal_factors(world: World, slot: int, window: float) -> None:
 
 
 @inline
+def _keep(world: World, slot: int, item: int) -> None:
+    """Note what is left of the threshold behind a personal alarm."""
+    channel, lane = world.places[item].channel, item - slot * world.state[0].lanes
+    ahead = world.heaps[channel, world.places[item].position].threshold - world.channels[channel].clock
+    world.left[slot, channel] = max(ahead, 0.0) * world.ceilings[slot, lane - w.PERSONAL]
+
+
+@inline
 def renew(world: World, slot: int) -> bool:
     """Bring a person's alarms up to date. False means a bad rate."""
     state, person = world.state[0], world.people[slot]
     first = slot * state.lanes
     for item in range(first + (person.threshold < 0), first + state.lanes):
         if world.places[item].channel >= 0:
+            if state.coupled and item >= first + w.PERSONAL:
+                _keep(world, slot, item)
             cancel(world.channels, world.heaps, world.places, item)
     if person.compartment == w.NOWHERE:
         return True
@@ -101,8 +100,8 @@ def renew(world: World, slot: int) -> bool:
             return False
         world.ceilings[slot, j - room.personal] = own[j]
         if own[j] > 0:
-            item = first + w.PERSONAL + j - room.personal
-            push(world.channels, world.heaps, world.places, world.moves[j].channel, exponential(state) / own[j], item)
+            item, channel = first + w.PERSONAL + j - room.personal, world.moves[j].channel
+            push(world.channels, world.heaps, world.places, channel, own_threshold(world, slot, channel) / own[j], item)
     if room.ageing:
         push(world.channels, world.heaps, world.places, len(world.counts), window, first + w.TIMER)
     return True
@@ -139,7 +138,8 @@ def ring(world: World, slot: int, lane: int) -> int:
     if state.thinned:
         call(state.shared_values, (world.counts, world.table[state.cell], state.now, shared))
     if lane == w.COMMON:
-        level, total, chosen = uniform(state) * world.channels[person.compartment].rate, 0.0, room.first
+        level = own_uniform(world, slot, person.compartment) * world.channels[person.compartment].rate
+        total, chosen = 0.0, room.first
         for j in range(room.first, room.personal):
             if not sound(state, j, shared[j]):
                 return FAILED
@@ -150,9 +150,12 @@ def ring(world: World, slot: int, lane: int) -> int:
         person.threshold = exponential(state)
         return REJECTED
     j = room.personal + lane - w.PERSONAL
+    if state.coupled:  # this threshold is used up
+        cancel(world.channels, world.heaps, world.places, slot * state.lanes + lane)
+        world.left[slot, world.moves[j].channel] = -1.0
     personal_factors(world, slot, 0.0)
     hazard = shared[j] * world.work[w.OWN, j]
     if not sound(state, j, hazard):
         return FAILED
     ceiling = world.work[w.CEILINGS, j] * world.ceilings[slot, lane - w.PERSONAL]
-    return j if uniform(state) * ceiling < hazard else REJECTED
+    return j if own_uniform(world, slot, world.moves[j].channel) * ceiling < hazard else REJECTED

@@ -27,9 +27,9 @@ from .rules import Rules, require_people
 
 
 @functools.lru_cache(maxsize=8)
-def _rules(identity: int, model: Model, population: int | None, until: float) -> Rules:
+def _rules(identity: int, model: Model, population: int | None, until: float, coupled: bool) -> Rules:
     """Kept for the replicates that follow. Equal models may differ in order or file, hence `identity`."""
-    return Rules(model, population, until)
+    return Rules(model, population, until, coupled)
 
 
 @contextlib.contextmanager
@@ -54,6 +54,7 @@ class Community(mesa.Model):
 
     `interval` only sets how often you look: the path is the same for any value. To see the bias that a time
     step brings, give `time_step`. A subclass that overrides `step` must call `super().step()`.
+    With `coupled`, each person has their own streams, so the same `rng` gives the same people in any scenario.
     """
 
     person_class: type[Person] = Person
@@ -68,6 +69,7 @@ class Community(mesa.Model):
         time_step: float | None = None,
         history: bool = True,
         rng: int | None = None,
+        coupled: bool = False,
     ) -> None:
         self.drawn_from = resolve_seed(rng)
         super().__init__(rng=self.drawn_from)
@@ -75,9 +77,11 @@ class Community(mesa.Model):
         self.until = self.definition.until if until is None else positive_number("until", until)
         time_step = None if time_step is None else positive_number("time_step", time_step)
         self.interval = time_step or self.until / 100 if interval is None else positive_number("interval", interval)
-        rules = _rules(id(self.definition), self.definition, population, self.until)
+        if coupled and time_step:
+            raise SettingsError("A coupled run is in continuous time. Leave out time_step, or coupled.")
+        rules = _rules(id(self.definition), self.definition, population, self.until, bool(coupled))
         self.population = rules.network.population
-        check_memory(self.definition, self.population, float(rules.network.initial.sum()))
+        check_memory(self.definition, self.population, float(rules.network.initial.sum()), coupled=coupled)
         with _without_collection():
             self.space = make_space(self.definition, self.population, self.random)
         self.arrays = Population(rules, self.rng, adjacency(self.space), history, time_step)

@@ -4,7 +4,8 @@ import numpy as np
 
 from ..core.jitmath import call, inline, kernel
 from . import world as w
-from .clocks import FAILED, exponential, next_channel, personal_factors, renew, ring, sound, uniform
+from .clocks import FAILED, next_channel, personal_factors, renew, ring, sound
+from .luck import exponential, uniform
 from .moves import carry_out, mark_stale, refit
 from .world import World
 

@@ -11,6 +11,7 @@ from .contacts import count_edges
 
 # Measured, with room to spare: a Mesa agent with its rows, a cell with its node, an edge, a logged event.
 _PERSON, _NODE, _EDGE, _EVENT = 900, 1_500, 600, 50
+_STREAM = 50  # for each person and transition of a coupled run
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -23,12 +24,13 @@ def available() -> float:
     return float(free)
 
 
-def check_memory(model: Model, population: int, people: float, events: float = 0.0) -> int:
+def check_memory(model: Model, population: int, people: float, events: float = 0.0, *, coupled: bool = False) -> int:
     """How many communities of so many `people` fit side by side, next to a log of so many `events`."""
     edges = count_edges(model, population)
     each, log = people * (_PERSON + _NODE * bool(edges)) + edges * _EDGE, events * _EVENT
+    each += people * _STREAM * len(model.transitions) * coupled
     if each + log < 1e8:
-        return 16
+        return 1_024
     free = available()
     if each + log > free:
         fix = "history=False (--no-history), fewer replicates, or " if each < free else ""

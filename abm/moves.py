@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.jitmath import inline
 from . import world as w
-from .clocks import exponential
+from .luck import exponential, own_value, welcome
 from .world import World
 
 
@@ -45,6 +45,8 @@ def carry_out(world: World, slot: int, j: int) -> bool:
         else:
             slot = state.slots
             state.slots += 1
+        if state.coupled:
+            welcome(world, slot, move.channel, world.flows[move.number])
     person, new = world.people[slot], arrival or move.replace != 0
     event = world.log[state.logged]
     event.time, event.person, event.transition = state.now, state.born if arrival else person.id, move.number
@@ -54,7 +56,7 @@ def carry_out(world: World, slot: int, j: int) -> bool:
     for v in range(len(world.variables)):
         kind, c = world.variables[v].kind, world.variables[v].compartment
         if new and kind == w.TRAIT:
-            world.memory[slot, v] = world.birth_traits[state.logged, v] = world.pool[state.drawn, v]
+            world.memory[slot, v] = world.birth_traits[state.logged, v] = own_value(world, slot, len(world.counts), v)
         elif new and kind != w.NEAR:
             world.memory[slot, v] = kind == w.ENTRIES and c == move.target
         elif kind == w.ENTRIES:
@@ -74,7 +76,7 @@ def carry_out(world: World, slot: int, j: int) -> bool:
         state.vacant += 1
     else:
         stay = world.rooms[move.target].stay
-        person.threshold = exponential(state) if stay < 0 else world.pool[state.drawn, stay]
+        person.threshold = exponential(state) if stay < 0 else own_value(world, slot, move.target, stay)
         state.drawn += stay >= 0 or (new and state.traits > 0)
     mark_stale(world, slot)
 

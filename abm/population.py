@@ -8,13 +8,16 @@ import numpy as np
 from ..core.evaluate import Floats, Ints
 from ..core.history import Log
 from ..core.jitmath import entry_point
+from ..core.seeds import name_key
 from . import world as w
 from .draws import remaining_stay, trait_values, unit_mean
 from .heap import make_heaps
+from .laws import law_table
 from .loop import advance, choose_moves
 from .rules import Rules
 
 _LOG, _POOL = 1 << 15, 1 << 10
+_BY_SLOT = ("people", "memory", "ceilings", "vacant", "streams", "left")
 _NO_ORDERS = np.zeros((0, 2), np.int64)
 
 
@@ -27,6 +30,7 @@ class Population:
         self.rules, self.rng, self.history, self.time_step = rules, rng, history, time_step
         self.traits = list(rules.model.agents.traits.values())
         self.now, self.steps = 0.0, 0
+        self._luck = int(rng.integers(2**63)) if rules.coupled else None
         self.record(np.zeros(0))
         self.world = self._empty_world(*network)
         self.state = self.world.state[0]
@@ -39,6 +43,10 @@ class Population:
         self.times = times
         self.outputs = np.zeros((self.rules.outside + len(self.rules.order), len(times)))
 
+    def _source(self, purpose: str) -> np.random.Generator:
+        """In a coupled run each purpose has its own generator, so that a change to one leaves the rest alone."""
+        return self.rng if self._luck is None else np.random.default_rng([self._luck, name_key(purpose)])
+
     def _empty_world(self, starts: Ints, neighbours: Ints) -> w.World:
         rules, schedule = self.rules, self.rules.first_schedule
         state = np.zeros(1, w.STATE)
@@ -50,12 +58,13 @@ class Population:
             "thinned": rules.thinned,
             "timed": rules.timed,
             "stepped": self.time_step is not None,
+            "coupled": rules.coupled,
             "random": ctypes.cast(source.next_uint64, ctypes.c_void_p).value,
             "stream": source.state_address,
         }
         for key, value in (settings | rules.functions).items():
             state[key] = value
-        variables = len(rules.variables)
+        variables, streams = len(rules.variables), rules.channels * rules.coupled
         return w.World(
             state=state,
             moves=rules.moves,
@@ -79,6 +88,10 @@ class Population:
             pool=self._draw_pool(),
             log=np.empty(_LOG, w.EVENT),
             birth_traits=np.empty((_LOG, len(self.traits))),
+            streams=np.zeros((0, streams), np.uint64),
+            left=np.zeros((0, streams)),
+            keys=np.zeros(streams, np.uint64),
+            laws=law_table([*self.traits, *rules.model.agents.stay.values()] * rules.coupled),
         )
 
     def _draw_pool(self) -> Floats:
@@ -100,7 +113,7 @@ class Population:
             heaps[index, :size] = world.heaps[index, :size]
         places = longer(world.places, slots * self.rules.lanes)
         places["channel"][len(world.places) :] = -1
-        by_slot = {key: longer(getattr(world, key), slots) for key in ("people", "memory", "ceilings", "vacant")}
+        by_slot = {key: longer(getattr(world, key), slots) for key in _BY_SLOT}
         stale = longer(world.stale, 2 * slots + 2)  # a move may mark each neighbour twice
         self.world = world._replace(heaps=heaps, places=places, stale=stale, **by_slot)
 
@@ -110,7 +123,7 @@ class Population:
         seats = np.repeat(np.arange(rules.outside), self.world.counts[:-1].astype(np.int64))
         size = len(seats)
         if len(self.world.starts) > 1:
-            rng.shuffle(seats)
+            self._source("seats").shuffle(seats)
         self._grow(size + 2)
         world = self.world
         people, memory = world.people[: size + 1], world.memory[:size]
@@ -118,14 +131,18 @@ class Population:
         people["threshold"] = rng.standard_exponential(size + 1)
         for key, stay in rules.model.agents.stay.items():
             inside = people["compartment"] == rules.index[key]
-            people["threshold"][inside] = remaining_stay(stay, rng, int(inside.sum()))
+            people["threshold"][inside] = remaining_stay(stay, self._source(f"stay {key}"), int(inside.sum()))
         for v, (kind, compartment) in enumerate(rules.variables.tolist()):
             if kind == w.TRAIT:
-                memory[:, v] = trait_values(self.traits[v], rng, size)
+                memory[:, v] = trait_values(self.traits[v], self._source(f"trait {rules.remembered[v].value}"), size)
             elif kind == w.ENTRIES:
                 memory[:, v] = seats == compartment
             elif kind == w.NEAR:
                 memory[:, v] = np.diff(np.cumsum(np.append(0, seats[world.neighbours] == compartment))[world.starts])
+        for c, channel in enumerate(rules.channel_names * rules.coupled):
+            words = self._source(channel).bit_generator.random_raw(size + 2)
+            world.keys[c], world.streams[size, c], world.streams[:size, c] = words[0], words[1], words[2:]
+        world.left[:] = -1.0
         boxed = world.rooms["high"] < np.inf
         world.rooms["low"][boxed] = world.rooms["high"][boxed] = world.counts[boxed]
         world.stale[: size + 1] = np.arange(size + 1)

@@ -14,6 +14,7 @@ from ..core.model import Model
 from ..core.ratecode import compile_rates
 from ..core.schedule import Schedule, make_schedule
 from . import world as w
+from .laws import compile_laws
 
 _KINDS = {
     "trait": w.TRAIT,
@@ -35,10 +36,13 @@ def require_people(model: BaseModel) -> Model:
 
 
 class Rules:
-    """The tables of `world` that depend only on the model and the population size."""
+    """The tables of `world` that depend only on the model and the population size.
 
-    def __init__(self, model: Model, population: int | None, until: float) -> None:
-        self.model, self.until = model, until
+    With `coupled`, every way out is personal, with a threshold of its own, unless a shaped stay ties it to others.
+    """
+
+    def __init__(self, model: Model, population: int | None, until: float, coupled: bool = False) -> None:
+        self.model, self.until, self.coupled = model, until, coupled
         self.network = network = model.network(population)
         network.check_start()
         Kinetics(network, until).check_clock_rates()
@@ -48,7 +52,11 @@ class Rules:
 
         split = {key: self._split(self._hazard(key)) for key in self.transitions}
         ends = {key: self.index.get(move.source or "", self.outside) for key, move in model.transitions.items()}
-        self.order = sorted(self.transitions, key=lambda key: (ends[key], split[key][1] != ONE))
+        self.apart = {
+            key: split[key][1] != ONE or (coupled and move.source not in model.agents.stay)
+            for key, move in model.transitions.items()
+        }
+        self.order = sorted(self.transitions, key=lambda key: (ends[key], self.apart[key]))
         shared, own = ([split[key][part] for key in self.order] for part in (0, 1))
 
         leaves = [Expr("trait", value=key) for key in model.agents.traits]
@@ -59,7 +67,7 @@ class Rules:
         self.shared, self.own = self.formulas.exprs[: len(shared)], self.formulas.exprs[len(shared) :]
         self.timed = any("time" in expr.leaves for expr in own)
         self.thinned = any("driver" in expr.leaves for expr in self.shared)
-        self.personal = any(expr != ONE for expr in own)
+        self.personal = any(self.apart.values())
         self._lay_out(own)
         self.first_schedule = self.schedule(0.0, until)
 
@@ -94,8 +102,10 @@ class Rules:
         model, stays = self.model, list(self.model.agents.stay)
         self.moves = np.zeros(len(self.order), w.MOVE)
         self.channels = self.outside + 2  # the compartments, the outside and the timer
+        self.channel_names = [*(f"in {key}" for key in self.compartments), "outside", "timer"]
+        self.channel_names += [f"by {key}" for key in self.order if self.apart[key]]
         for j, key in enumerate(self.order):
-            move, personal = model.transitions[key], own[j] != ONE
+            move, personal = model.transitions[key], self.apart[key]
             source, target = (self.index.get(move.source or "", self.outside), self.index.get(move.target or "", -1))
             channel = self.channels if personal else source
             self.moves[j] = (self.transitions.index(key), source, target, move.replace, channel)
@@ -106,7 +116,7 @@ class Rules:
         self.rooms = np.zeros(self.outside + 1, w.ROOM)
         for c, key in enumerate([*self.compartments, ""]):
             first, last = np.searchsorted(self.moves["source"], [c, c + 1])
-            common = first + own[first:last].count(ONE)
+            common = first + sum(not self.apart[move] for move in self.order[first:last])
             nodes = {node for expr in own[first:last] for node in expr.walk()}
             ageing = bool(nodes & {Expr("since_entry"), Expr("time_in", value=key)})
             near = variables.index((w.NEAR, c)) if (w.NEAR, c) in variables else -1
@@ -140,8 +150,9 @@ class Rules:
     @functools.cached_property
     def functions(self) -> dict[str, int]:
         """The addresses of the compiled hazards."""
-        formulas = self.formulas
+        formulas, agents = self.formulas, self.model.agents
         return {
+            "draw_law": compile_laws() if self.coupled and (agents.stay or agents.traits) else 0,
             "shared_values": compile_rates(formulas, self.shared),
             "shared_ceilings": compile_rates(formulas, self.shared, ceilings=True),
             "personal_values": compile_rates(formulas, self.own) if self.personal else 0,

@@ -38,8 +38,8 @@ STATE = _record(
     span="f8",
     value="f8",
     **_integers("cell output order logged drawn born slots vacant stale slot move"),
-    **_integers("lanes traits thinned timed stepped"),
-    **_integers("shared_values shared_ceilings personal_values personal_ceilings random stream"),
+    **_integers("lanes traits thinned timed stepped coupled"),
+    **_integers("shared_values shared_ceilings personal_values personal_ceilings random stream draw_law"),
 )
 
 TRAIT, ENTRIES, TIME_IN, CAME_FROM, SINCE_ENTRY, NEAR = range(6)  # kinds of variable
@@ -76,3 +76,8 @@ class World(NamedTuple):
     pool: np.ndarray
     log: np.ndarray
     birth_traits: np.ndarray
+    # Only a coupled run fills these: by slot and channel, then by channel, then by column of `pool`.
+    streams: np.ndarray
+    left: np.ndarray
+    keys: np.ndarray
+    laws: np.ndarray

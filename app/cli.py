@@ -11,8 +11,9 @@ import typer
 from typer import Argument, Option
 
 from ..core.errors import OpioidsimError
-from . import questions
+from . import campaigns, questions
 from .options import (
+    Cluster,
     Counts,
     MaxEvents,
     Name,
@@ -91,7 +92,9 @@ def run(
     points: Annotated[int | None, count(help="Output times; 101 by default.")] = None,
     seed: Seed = None,
     workers: Workers = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Write CSV and PNG files here.")] = None,
+    cluster: Cluster = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Store the run here, with CSV and PNG files.")] = None,
+    coupled: Annotated[bool, Option("--coupled", help="Give each transition or person their own stream.")] = False,
     backend: Annotated[str, Option(metavar="NAME", help="For ssa: numba, or the numpy reference.")] = "numba",
     accuracy: Annotated[
         float | None, Option(metavar="X", help="For tau: the largest relative change in a leap; 0.05 by default.")
@@ -122,6 +125,8 @@ def run(
         points=points,
         seed=seed,
         workers=workers,
+        cluster=cluster,
+        coupled=coupled,
         backend=backend,
         accuracy=accuracy,
         history=False if no_history or out is None else None,
@@ -152,6 +157,7 @@ def compare(
     replicates: Annotated[int | None, count(help="Runs at the largest N; 64 or more by default.")] = None,
     seed: Seed = None,
     workers: Workers = None,
+    cluster: Cluster = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Where the report goes; results/compare-MODEL by default.")
     ] = None,
@@ -171,12 +177,13 @@ def compare(
         replicates=replicates,
         seed=seed,
         workers=workers,
+        cluster=cluster,
         progress=not quiet,
     )
     raise typer.Exit(code)
 
 
-for _command in questions.COMMANDS:
+for _command in (*questions.COMMANDS, *campaigns.COMMANDS):
     app.command()(_command)
 
 

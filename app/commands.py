@@ -16,10 +16,9 @@ from .files import output_folder, picture, results_folder, write_all, write_byte
 from .terminal import figure, remark, say, table
 
 EXIT_CODES = {"agree": 0, "differ": 1, "inconclusive": 3}
-DEFAULT_REPLICATES = {"ssa": 100, "tau": 100, "agents": 10}
 
 
-def _assignments(flag: str, items: Sequence[str]) -> dict[str, float | str]:
+def assignments(flag: str, items: Sequence[str]) -> dict[str, float | str]:
     values: dict[str, float | str] = {}
     for item in items:
         key, _, text = (part.strip() for part in item.partition("="))
@@ -35,11 +34,11 @@ def _assignments(flag: str, items: Sequence[str]) -> dict[str, float | str]:
 
 def open_model(reference: str, changes: Sequence[str], counts: Sequence[str]) -> BaseModel:
     """The model with `--set` and `--count` applied. Setting a compartment sets its starting share."""
-    model, values = load(reference), _assignments("--set", changes)
+    model, values = load(reference), assignments("--set", changes)
     shares = {key: values.pop(key) for key in list(values) if key in model.labels}
     model = model.with_parameters(values) if values else model
     model = model.with_initial(shares) if shares else model
-    model = model.with_counts(_assignments("--count", counts)) if counts else model
+    model = model.with_counts(assignments("--count", counts)) if counts else model
     return model
 
 
@@ -112,7 +111,7 @@ def run(
     **options: Any,
 ) -> None:
     from ..core.selection import choice
-    from ..harness.settings import ENGINES
+    from ..harness.settings import DEFAULT_REPLICATES, ENGINES
     from ..harness.simulate import simulate
 
     engine = choice("engine", engine, ENGINES)
@@ -122,7 +121,10 @@ def run(
     counted = [key for key in plot or () if key not in network.outputs and read_output(network, key)[2].any()]
     if counted and options["points"] is None and until % 1 == 0 and 0 < until <= 250:
         options["points"] = int(4 * until + 1)  # so that events are counted over whole units of time
-    folder = None if out is None else output_folder(out)
+    if (folder := None if out is None else output_folder(out)) is not None:
+        from ..core.store.runs import check_folder
+
+        check_folder(folder)
     count: Any = DEFAULT_REPLICATES.get(engine, 1) if replicates is None else replicates
     result = simulate(model, engine, replicates=count, **options)
     say(result.describe())
@@ -135,6 +137,7 @@ def run(
             rows = [[key, *map(figure, values)] for key, values in zip(summary.index, summary.to_numpy(), strict=True)]
             table([summary.index.name, *summary.columns], rows, right=range(1, 7))
     if folder is not None:
+        remark(f"Stored the run in {result.save(folder)}")
         write_all(folder, _outputs(result, noise, plot))
 
 

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
-import os
 import re
-import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..core.errors import SettingsError
+from ..core.store.atomic import output_folder as output_folder
+from ..core.store.atomic import replacing, write_bytes
 from .terminal import remark
 
 if TYPE_CHECKING:
@@ -21,43 +19,13 @@ if TYPE_CHECKING:
 Outputs = dict[str, Any]  # by file name: a table, or a function that makes a figure
 
 
-def output_folder(folder: str | os.PathLike[str]) -> Path:
-    """Make the folder, and find out now rather than after a long run whether it can be written."""
-    path = Path(folder).expanduser()
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
-    except OSError as error:
-        cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
-        raise SettingsError(f"{path}: cannot be used as the output folder ({cause}). Choose another.") from None
-    return path
+def results_path(out: Path | None, command: str, name: str) -> Path:
+    """The folder asked for, or else one under `results` that is named for the command and the model."""
+    return out or Path("results", f"{command}-" + re.sub(r"[^\w-]+", "-", name)[:60])
 
 
 def results_folder(out: Path | None, command: str, name: str) -> Path:
-    """The folder asked for, or else one under `results` that is named for the command and the model."""
-    return output_folder(out or Path("results", f"{command}-" + re.sub(r"[^\w-]+", "-", name)[:60]))
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` once the writing has gone well."""
-    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
-    try:
-        yield draft
-        draft.replace(path)
-    except OSError as error:
-        raise SettingsError(
-            f"{path}: cannot be written ({error.strerror}). Free it, or choose another place."
-        ) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
-
-
-def write_bytes(path: Path, content: bytes) -> Path:
-    with replacing(path) as draft:
-        draft.write_bytes(content)
-    return path
+    return output_folder(results_path(out, command, name))
 
 
 def _inert(value: Any) -> Any:

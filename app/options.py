@@ -41,6 +41,7 @@ Counts = Annotated[list[str] | None, Option("--count", metavar="NAME=N", help="S
 Until = Annotated[float | None, Option(metavar="TIME", help="The horizon, in the model's time unit.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Repeats a result. Without it, one is drawn and printed.")]
 Workers = Annotated[int | None, count(help="Cores to use; all by default. Results do not depend on it.")]
+Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler, with the same numbers.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Population = Annotated[int | None, count(help="The number of people; the model's own by default.")]
 MaxEvents = Annotated[float | None, Option(metavar="N", help="Raise the limit on work.")]

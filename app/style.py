@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
@@ -73,9 +74,18 @@ def with_commas(axis: Any) -> None:
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
 
 
-def panels(count: int, title: str) -> tuple[Figure, list[Any]]:
+def count_bins(values: Any, most: int = 40) -> Any:
+    """Edges for a histogram. For whole numbers, every bin holds equally many of them."""
+    low, high = float(values.min()), float(values.max())
+    if (values % 1).any() and low < high:
+        return np.linspace(low, high, most + 1)
+    width = math.ceil((high - low + 1) / most)
+    return low - 0.5 + width * np.arange((high - low) // width + 2)
+
+
+def panels(count: int, title: str, columns: int | None = None) -> tuple[Figure, list[Any]]:
     """A grid with so many axes."""
-    columns = count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+    columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4)
     rows = math.ceil(count / columns)
     width = max(4.2 * columns, 7.0)
     figure, grid = plt.subplots(rows, columns, figsize=(width, 2.9 * rows + 0.9), layout="constrained", squeeze=False)
@@ -87,7 +97,7 @@ def panels(count: int, title: str) -> tuple[Figure, list[Any]]:
     return figure, list(grid.flat[:count])
 
 
-def legend_below(figure: Figure, axes: Any) -> None:
+def legend_below(figure: Figure, axes: Any, columns: int = 6) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if handles:
-        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 6), frameon=False)
+        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), columns), frameon=False)

@@ -110,6 +110,10 @@ class BaseModel(abc.ABC):
     def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self: ...
 
     @abc.abstractmethod
+    def with_relative(self, values: Mapping[str, Any], /) -> Self:
+        """As `with_parameters`, but in its own expression a parameter means its old value: {"zeta": "2 * zeta"}."""
+
+    @abc.abstractmethod
     def with_initial(self, shares: Mapping[str, Any] | None = None, /, **more: Any) -> Self: ...
 
     @abc.abstractmethod

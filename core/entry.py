@@ -62,7 +62,7 @@ def _keys_at(table: type[BaseModel], path: list[str]) -> list[str]:
             next(steps, None)  # the entry's own name
         table = inner(annotation) or table
     keys = [field.alias or key for key, field in table.model_fields.items()]
-    return [*keys, "extends"] if "format" in keys else keys
+    return [*keys, "extends"] if "compartments" in keys else keys
 
 
 def describe(error: ValidationError, table: type[BaseModel], where: Callable[[list[str]], str]) -> ModelError:

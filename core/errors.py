@@ -30,6 +30,14 @@ class LimitError(OpioidsimError):
     """The work asked for is beyond a stated limit."""
 
 
+class StorageError(SettingsError):
+    """A stored run or sweep cannot be written or read."""
+
+
+class ClusterError(OpioidsimError):
+    """A cluster cannot be reached, or cannot do the work."""
+
+
 class UnknownNameError(OpioidsimError, KeyError):
     """A result has no compartment, transition or person by that name."""
 

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Container, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -22,6 +23,12 @@ from .network import Network, Reaction
 from .schema import Compartment, Declaration, Parameter, Transition
 
 DEFAULT_POPULATION = 10_000
+
+
+def earlier_name(key: str, taken: Container[str]) -> str:
+    """The name under which `with_relative` keeps a parameter's old value."""
+    name = f"{key}_baseline"
+    return earlier_name(name, taken) if name in taken else name
 
 
 class Model(BaseModel):
@@ -136,6 +143,17 @@ class Model(BaseModel):
     def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with other parameter values: numbers, or expressions such as "0.15 if t < 5 else 0.05"."""
         return self._changed("parameters", "value", {**(values or {}), **more})
+
+    def with_relative(self, values: Mapping[str, Any], /) -> Self:
+        """The old value stays in the model, as `zeta_baseline`."""
+        tables, values = self.to_dict(), dict(values)
+        for key, value in values.items():
+            itself = rf"(?<![\w.]){re.escape(str(key))}(?!\w)"
+            if key in self.parameters and isinstance(value, str) and re.search(itself, value):
+                earlier = earlier_name(key, self.parameters)
+                tables["parameters"][earlier] = tables["parameters"][key]
+                values[key] = re.sub(itself, earlier, value)
+        return self._redeclared(tables).with_parameters(values)
 
     def with_initial(self, shares: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy in which these compartments start with other shares of N."""

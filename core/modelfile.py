@@ -68,12 +68,13 @@ def _shown(path: Path) -> str:
     return path.name if path.parent == CATALOGUE else str(path)
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, newest: int) -> dict[str, Any]:
+    """The tables of a model or a study, unless its format is past the `newest` that this release reads."""
     text = read_text(path, MAX_FILE_BYTES)
     try:
         tables = tomllib.loads(text)
     except RecursionError:
-        raise ModelError(f"{path}: is nested too deeply to be a model file.") from None
+        raise ModelError(f"{path}: is nested too deeply. Check its brackets.") from None
     except ValueError as error:
         at = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
@@ -84,15 +85,15 @@ def _read_toml(path: Path) -> dict[str, Any]:
             hint = "Give each entry once."
         quoted = f" in {shorten(line)}" if line else ""
         raise ModelError(f"{path}: not valid TOML: {str(error)[:100]}{quoted}. {hint}") from None
-    version = tables.get("format", FORMAT)
-    if isinstance(version, int) and version > FORMAT:
-        raise ModelError(f"{path}: format: is {version}, and this release reads up to {FORMAT}. Upgrade opioidsim.")
+    version = tables.get("format", newest)
+    if isinstance(version, int) and version > newest:
+        raise ModelError(f"{path}: format: is {version}, and this release reads up to {newest}. Upgrade opioidsim.")
     return tables
 
 
 def _inherit(path: Path, heirs: list[Path]) -> tuple[dict[str, Any], dict[tuple[str, ...], str], dict[str, str]]:
     """The merged tables, the file that last set each entry, and a hint for each parameter this file adds."""
-    file, own = _shown(path), _read_toml(path)
+    file, own = _shown(path), read_toml(path, FORMAT)
     own.setdefault("name", path.stem)
     _open_edge_list(path, own)
     tables: dict[str, Any] = {}

@@ -15,6 +15,7 @@ from .errors import ModelError, shorten, suggest
 from .evaluate import Floats, evaluate
 from .expr import ONE, Expr, count, name, num, product, total
 from .network import Event, Network, Reaction
+from .parse import parse
 
 _SCALE = "(scale)"  # no SBML id can be this
 
@@ -34,7 +35,7 @@ class ReactionModel(BaseModel):
 
     `starts` gives every symbol's first value in terms of the others. `sizes` has the simulated species in
     order, each with what its amount is divided by in a formula. `fixed` species are boundary ones, and the
-    `changing` ones are parameters that events set.
+    `changing` ones are parameters that events set. The SBML `document` and the `changes` since make it again.
     """
 
     unit = "amount"
@@ -50,9 +51,11 @@ class ReactionModel(BaseModel):
     laws: tuple[Law, ...]
     events: tuple[Event, ...]
     outputs: Mapping[str, Expr]
+    document: str = ""
+    changes: Mapping[str, float]
 
     def __init__(self, **parts: Any) -> None:
-        vars(self).update(parts)
+        vars(self).update({"changes": {}, **parts})
         amounts = self._amounts(self._values())
         free = [key not in self.fixed | self.changing for key in self.sizes]
         vars(self)["population"] = max(round(math.fsum(amounts[free])), 1)
@@ -126,21 +129,37 @@ class ReactionModel(BaseModel):
         return np.where(near, np.rint(amounts), amounts)
 
     def _with(self, kind: str, known: Mapping[str, Any], changes: Mapping[str, Any], factor: float = 1.0) -> Self:
-        starts = dict(self.starts)
+        starts, made = dict(self.starts), dict(self.changes)
         for key, value in changes.items():
             if key not in known:
                 raise ModelError(f"{self.source}: unknown {kind} {shorten(key)}. {suggest(key, known)}")
             if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
                 raise ModelError(f"{self.source}: {key}: should be a finite number, not {shorten(value)}.")
-            starts[key] = Expr("div", num(factor * float(value)), self.sizes.get(key, ONE))
+            made[key] = factor * float(value)
+            starts[key] = Expr("div", num(made[key]), self.sizes.get(key, ONE))
         twin = copy.copy(self)
-        vars(twin)["starts"] = starts
+        vars(twin).update(starts=starts, changes=made)
         twin._amounts(twin._values())
         return twin
 
     def with_parameters(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with other numbers for some of `parameters`. Initial assignments follow them."""
         return self._with("parameter", self.parameters, {**(values or {}), **more})
+
+    def with_relative(self, values: Mapping[str, Any], /) -> Self:
+        """An expression is worked out now, so it may use only the parameters."""
+        numbers, known = dict(values), self.parameters
+        for key, text in values.items():
+            if isinstance(text, str):
+                expr = parse(text)
+                if not (expr.leaves <= {"num", "name"} and set(expr.values("name")) <= set(known)):
+                    raise ModelError(f"{self.source}: {key}: in SBML, {shorten(text)} may use only parameters.")
+                numbers[key] = float(evaluate(expr, name=known))
+        return self.with_parameters(numbers)
+
+    def with_changes(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with another model's `changes`."""
+        return self._with("parameter or species", {**self.parameters, **self.sizes}, changes)
 
     def with_initial(self, shares: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy in which these species start at other shares of the population."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import importlib
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -97,6 +99,18 @@ class Run:
         ]
         frame = pd.DataFrame({i: values.ravel() for i, (_, values) in enumerate(columns)})
         return frame.set_axis([key for key, _ in columns], axis=1)
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset by replicate and time, with the compartments and `flow_NAME`s. Needs that extra."""
+        from .store.dataset import to_dataset
+
+        return to_dataset(self)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Store the run in a folder, as Parquet with a JSON manifest, for `open_run`. It replaces a run there."""
+        from .store.runs import save_run
+
+        return save_run(self, path)
 
     def summary(self, *, at: float | None = None, flows: bool = False) -> pd.DataFrame:
         """Mean, its standard error, spread and quantiles over replicates, at the last time or at `at`.

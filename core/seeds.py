@@ -1,5 +1,6 @@
 """Seeds. Replicate i gets its own stream from the seed and i alone."""
 
+import hashlib
 import numbers
 import secrets
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from .errors import SettingsError, shorten
 
-_FAMILIES = ("ssa", "tau", "agents", "compare", "splitting", "sweep")
+_FAMILIES = ("ssa", "tau", "agents", "compare", "splitting", "sweep", "design")
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -32,3 +33,8 @@ def replicate_words(seed: int, family: str, first: int, count: int) -> NDArray[n
 def replicate_seed(seed: int, family: str, index: int) -> int:
     """The same bits as one plain integer."""
     return int.from_bytes(replicate_words(seed, family, index, 1).astype("<u8").tobytes(), "little")
+
+
+def name_key(name: str) -> int:
+    """64 bits that stand for a name, so that its stream is the same in every model that has it."""
+    return int.from_bytes(hashlib.blake2b(name.encode(errors="surrogatepass"), digest_size=8).digest(), "little")

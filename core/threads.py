@@ -1,7 +1,8 @@
 """Run compiled tasks on threads, while the calling thread stays free for Ctrl-C and progress."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .evaluate import Floats
 
 T = TypeVar("T")
+R = TypeVar("R")
 Progress = Callable[[float], None]
 
 # A task gets a small array. It reads CANCEL often, and writes the fraction that it has DONE.
@@ -28,6 +30,23 @@ def wait_for(jobs: Sequence[Future[Any]], tick: Callable[[], None] | None = None
             job.result()
         if tick:
             tick()
+
+
+def as_finished(
+    submit: Callable[[T], Future[R]], tasks: Iterable[T], room: Callable[[], int], *, cancel: bool = True
+) -> Iterator[tuple[T, R]]:
+    """Each task with its result. Only `room()` tasks are out at once, so memory does not grow with their number."""
+    waiting, pending = iter(tasks), dict[Future[R], T]()
+    try:
+        while True:
+            pending |= {submit(task): task for task in itertools.islice(waiting, max(room() - len(pending), 0))}
+            if not pending:
+                return
+            for job in wait(pending, timeout=0.1, return_when=FIRST_COMPLETED).done:
+                yield pending.pop(job), job.result()
+    finally:
+        for job in pending if cancel else ():
+            job.cancel()
 
 
 def interruptibly(work: Callable[[], T]) -> T:

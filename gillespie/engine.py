@@ -12,14 +12,23 @@ _FEW = 3  # so few replicates to a worker that lanes would mostly run empty
 __all__ = ["exact", "leaping", "reference"]
 
 
-def exact(process: Process, seed: int, replicates: int, workers: int, progress: Progress) -> Paths:
+def exact(
+    process: Process,
+    seed: int,
+    replicates: int,
+    workers: int,
+    progress: Progress,
+    *,
+    first: int = 0,
+    coupled: bool = False,
+) -> Paths:
     """Exact paths from the compiled back end."""
     from .lanes import LaneSampler
     from .serial import SerialSampler
 
-    words, paths = process.start("ssa", seed, replicates)
-    if process.network.events or not process.propensities:
-        run_batches(SerialSampler(process, words, paths), split(replicates, workers), workers, progress)
+    words, paths = process.start("ssa", seed, replicates, first)
+    if coupled or process.network.events or not process.propensities:
+        run_batches(SerialSampler(process, words, paths, None, coupled), split(replicates, workers), workers, progress)
     else:
         alone = replicates <= _FEW * workers and len(process.order) <= MOST_REACTIONS
         run_batches(
@@ -28,10 +37,20 @@ def exact(process: Process, seed: int, replicates: int, workers: int, progress: 
     return paths
 
 
-def leaping(process: Process, seed: int, replicates: int, workers: int, progress: Progress, accuracy: float) -> Paths:
+def leaping(
+    process: Process,
+    seed: int,
+    replicates: int,
+    workers: int,
+    progress: Progress,
+    accuracy: float,
+    *,
+    first: int = 0,
+    coupled: bool = False,
+) -> Paths:
     """Tau-leap paths."""
     from .serial import SerialSampler
 
-    words, paths = process.start("tau", seed, replicates)
-    run_batches(SerialSampler(process, words, paths, accuracy), split(replicates, workers), workers, progress)
+    words, paths = process.start("tau", seed, replicates, first)
+    run_batches(SerialSampler(process, words, paths, accuracy, coupled), split(replicates, workers), workers, progress)
     return paths

@@ -8,7 +8,7 @@
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,8 @@ from .random import draw, log, poisson
 
 RELAXATION_STEP = 4.0  # the longest leap, in units of accuracy times the shortest relaxation time
 _SMALL_COUNT = 2.0  # in units of 1 / accuracy
-_EXACT_RUN = 64
-_LEAPS = 8  # between two measurements of the fastest rate
+EXACT_RUN = 64
+LEAPS = 8  # between two measurements of the fastest rate
 _GAUSS = 0.5 - math.sqrt(3) / 6
 
 
@@ -47,32 +47,26 @@ def make_scratch(model: Mechanism, accuracy: float) -> Scratch:
 @kernel
 def leap_steps(model: Mechanism, run: Replicate, row: Floats, stop: float, work: Scratch) -> int:
     """Take a few leaps, or a run of exact steps, towards `stop`."""
-    longest, accuracy = -1.0, work.accuracy
-    for _ in range(_LEAPS):
+    longest = -1.0
+    for _ in range(LEAPS):
         t = run.clock[0]
         if t >= stop:
             return m.REACHED
-        call(model.ceilings, (run.counts, row, t, run.rates))
-        total = checked_total(run.rates)
-        if total == np.inf:
+        span, critical, longest = plan_leap(model, run, work, row, longest)
+        if span < 0:
             return m.BAD_RATE
-        span, critical, reclassed = _classify(model, run, work, accuracy)
-        critical *= 1 + 10 * accuracy  # room for the critical rates to grow during the leap
-        worth = 4.0 + len(run.rates) / 2
-        if total * min(span, 1 / critical) > worth and (longest < 0 or reclassed):
-            longest = RELAXATION_STEP * accuracy / _fastest_rate(model, run, work, row)
-        if longest < 0 or not total * min(span, longest, 1 / critical) > worth:
-            status = exact_steps(model, run, row, stop, np.int64(_EXACT_RUN))
+        if not span:
+            status = exact_steps(model, run, row, stop, np.int64(EXACT_RUN))
             if status == m.REACHED:
                 run.clock[0] = stop
                 draw(run.stream)
             return status
 
-        span = (stop - t) / max(np.ceil((stop - t) / min(span, longest)), 1.0)  # even leaps up to the stop
+        span = even_span(t, stop, span)
         wait = -log(1.0 - draw(run.stream)) / critical if critical else np.inf
         span = min(span, wait)
         while True:
-            status = _leap(model, run, work, row, span)
+            status = _leap(model, run, work, row, span, run.stream)
             if status != m.PAUSED:
                 break
             span /= 2
@@ -89,6 +83,35 @@ def leap_steps(model: Mechanism, run: Replicate, row: Floats, stop: float, work:
         if len(model.events):
             return max(run_events(model, run, row, t), m.PAUSED)  # an event may change any rate
     return m.PAUSED
+
+
+@inline
+def plan_leap(
+    model: Mechanism, run: Replicate, work: Scratch, row: Floats, longest: float
+) -> tuple[float, float, float]:
+    """The length of a leap, a ceiling of the critical rate, and the bound that relaxation sets.
+
+    The length is 0 where exact steps are better, and -1 for a bad rate. Give `longest` as -1 to measure it anew.
+    """
+    accuracy = work.accuracy
+    call(model.ceilings, (run.counts, row, run.clock[0], run.rates))
+    total = checked_total(run.rates)
+    if total == np.inf:
+        return -1.0, 0.0, longest
+    span, critical, reclassed = _classify(model, run, work, accuracy)
+    critical *= 1 + 10 * accuracy  # room for the critical rates to grow during the leap
+    worth = 4.0 + len(run.rates) / 2
+    if total * min(span, 1 / critical) > worth and (longest < 0 or reclassed):
+        longest = RELAXATION_STEP * accuracy / _fastest_rate(model, run, work, row)
+    if longest < 0 or not total * min(span, longest, 1 / critical) > worth:
+        return 0.0, critical, longest
+    return min(span, longest), critical, longest
+
+
+@inline
+def even_span(t: float, stop: float, span: float) -> float:
+    """The length of equal leaps up to the stop."""
+    return (stop - t) / max(np.ceil((stop - t) / span), 1.0)
 
 
 @inline
@@ -171,38 +194,51 @@ def _average(model: Mechanism, run: Replicate, row: Floats, start: float, span: 
     return True
 
 
-@inline
-def _leap(model: Mechanism, run: Replicate, work: Scratch, row: Floats, span: float) -> int:
-    """Two half leaps: the first at the starting rates, the second at rates extrapolated to the end.
+def leaper(count: Any) -> Any:
+    """A leap in which reaction j fires `count(luck, j, mean, critical)` times."""
 
-    PAUSED means that a count went negative, and the leap was taken back.
-    """
-    counts, saved, t, half = run.counts, work.species[SAVED], run.clock[0], span / 2
-    early, late, firings = work.reactions[EARLY], work.reactions[LATE], work.reactions[FIRINGS]
-    for i in range(len(counts)):
-        saved[i] = counts[i]
-    for second in range(2):
-        if not model.thinned:
-            call(model.propensities, (counts, row, t, late if second else early))
-            if second and checked_total(late) == np.inf:
-                run.clock[0] = t + half
-                return m.BAD_RATE
-        elif not _average(model, run, row, t + half, half, late if second else early) or (
-            not second and not _average(model, run, row, t, half, late)
-        ):
-            return m.BAD_RATE
-        for j in range(len(firings)):
-            rate = 2 * late[j] - early[j] if second else late[j] if model.thinned else early[j]
-            fired = poisson(run.stream, rate * half) if rate > 0 and not work.reactions[CRITICAL, j] else 0.0
-            firings[j] = firings[j] + fired if second else fired
-            apply(model, counts, j, fired)
-        negative = False
+    @inline
+    def leap(model: Mechanism, run: Replicate, work: Scratch, row: Floats, span: float, luck: Any) -> int:
+        """Two half leaps: the first at the starting rates, the second at rates extrapolated to the end.
+
+        PAUSED means that a count went negative, and the leap was taken back.
+        """
+        counts, saved, t, half = run.counts, work.species[SAVED], run.clock[0], span / 2
+        early, late, firings = work.reactions[EARLY], work.reactions[LATE], work.reactions[FIRINGS]
         for i in range(len(counts)):
-            negative |= counts[i] < 0 and model.roles[i] != m.VARIABLE
-        if negative:
+            saved[i] = counts[i]
+        for second in range(2):
+            if not model.thinned:
+                call(model.propensities, (counts, row, t, late if second else early))
+                if second and checked_total(late) == np.inf:
+                    run.clock[0] = t + half
+                    return m.BAD_RATE
+            elif not _average(model, run, row, t + half, half, late if second else early) or (
+                not second and not _average(model, run, row, t, half, late)
+            ):
+                return m.BAD_RATE
+            for j in range(len(firings)):
+                rate = 2 * late[j] - early[j] if second else late[j] if model.thinned else early[j]
+                fired = count(luck, j, rate * half, work.reactions[CRITICAL, j]) if rate > 0 else 0.0
+                firings[j] = firings[j] + fired if second else fired
+                apply(model, counts, j, fired)
+            negative = False
             for i in range(len(counts)):
-                counts[i] = saved[i]
-            return m.PAUSED
-    for j in range(len(firings)):
-        run.flows[j] += firings[j]
-    return m.REACHED
+                negative |= counts[i] < 0 and model.roles[i] != m.VARIABLE
+            if negative:
+                for i in range(len(counts)):
+                    counts[i] = saved[i]
+                return m.PAUSED
+        for j in range(len(firings)):
+            run.flows[j] += firings[j]
+        return m.REACHED
+
+    return leap
+
+
+@inline
+def _firings(stream: Any, j: int, mean: float, critical: float) -> float:
+    return 0.0 if critical else poisson(stream, mean)
+
+
+_leap = leaper(_firings)

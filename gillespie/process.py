@@ -39,8 +39,8 @@ class Process:
         restarts = self.stop_outputs == RESTART
         self.stop_cells = np.cumsum(restarts) - restarts
 
-    def start(self, family: str, seed: int, replicates: int) -> tuple[np.ndarray, Paths]:
-        """A generator state for each replicate, and room for the results."""
+    def start(self, family: str, seed: int, replicates: int, first: int = 0) -> tuple[np.ndarray, Paths]:
+        """A generator state for each replicate from `first` on, and room for the results."""
         species, reactions = self.stoichiometry.shape
         paths = Paths.empty(species, reactions, replicates, len(self.times))
-        return replicate_words(seed, family, 0, replicates), paths
+        return replicate_words(seed, family, first, replicates), paths

@@ -27,9 +27,9 @@ def next_uniform(streams: Streams) -> tuple[Floats, Streams]:
     return (bits >> 12) * 2.0**-52, np.array([a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << 17), rotate(d ^ b, 45)])
 
 
-def sample(process: Process, seed: int, replicates: int, progress: Progress) -> Paths:
+def sample(process: Process, seed: int, replicates: int, progress: Progress, *, first: int = 0) -> Paths:
     """Exact paths on the output grid."""
-    words, paths = process.start("ssa", seed, replicates)
+    words, paths = process.start("ssa", seed, replicates, first)
     ensemble = _Ensemble(process, words.T.copy())
     ensemble.run_events(np.arange(replicates), cell=0)
     for stop, cell, output in zip(process.stop_times, process.stop_cells, process.stop_outputs, strict=True):

@@ -9,9 +9,11 @@ from ..core.jitmath import entry_point, inline, kernel
 from ..core.results import Paths
 from ..core.threads import CANCEL, DONE
 from . import mechanism as m
+from .coupled import begin, coupled_leaps, coupled_steps
 from .direct import exact_steps, run_events
 from .leap import leap_steps, make_scratch
 from .mechanism import Mechanism, Replicate
+from .points import make_points
 from .process import RESTART, Process
 from .random import load, step, store
 
@@ -31,7 +33,12 @@ def _reset(model: Mechanism, run: Replicate, initial: Floats, words: Any) -> Non
         run.flags[m.WAS, e], run.flags[m.PENDING, e] = model.events[e, m.INITIALLY], 0.0
 
 
-def _driver(steps: Any) -> Any:
+@inline
+def _nothing(run: Replicate, option: Any) -> None:
+    pass
+
+
+def _driver(steps: Any, begin: Any = _nothing) -> Any:
     """The loop over replicates and stops around `steps(model, run, row, stop, option)`."""
 
     @kernel
@@ -53,6 +60,7 @@ def _driver(steps: Any) -> Any:
         counts, flows = results
         for r in range(batch[0], batch[1]):
             _reset(model, run, initial, words[r])
+            begin(run, option)
             trouble = run_events(model, run, table[0], 0.0)
             if trouble:
                 return trouble
@@ -82,22 +90,30 @@ def _driver(steps: Any) -> Any:
 
 
 _EXACT, _LEAPING = _driver(exact_steps), _driver(leap_steps)
+_COUPLED_EXACT, _COUPLED_LEAPING = _driver(coupled_steps, begin), _driver(coupled_leaps, begin)
 
 
 class SerialSampler:
     """Compiles for a process, then samples batches of it, from any thread. No `accuracy` means exact."""
 
-    def __init__(self, process: Process, words: np.ndarray, paths: Paths, accuracy: float | None = None) -> None:
+    def __init__(
+        self, process: Process, words: np.ndarray, paths: Paths, accuracy: float | None = None, coupled: bool = False
+    ) -> None:
         self.process, self.words, self.paths, self.accuracy = process, words, paths, accuracy
-        self.mechanism = m.make_mechanism(process)
-        self.run = entry_point(_EXACT if accuracy is None else _LEAPING, self._arguments(range(0), np.zeros(2)))
+        self.mechanism, self.coupled = m.make_mechanism(process), coupled
+        exact, leaping = (_COUPLED_EXACT, _COUPLED_LEAPING) if coupled else (_EXACT, _LEAPING)
+        self.run = entry_point(exact if accuracy is None else leaping, self._arguments(range(0), np.zeros(2)))
 
     def _arguments(self, batch: range, control: Floats) -> tuple[Any, ...]:
         process, model = self.process, self.mechanism
+        option: Any = _STEPS if self.accuracy is None else make_scratch(model, self.accuracy)
+        if self.coupled:
+            names = [process.network.reactions[j].name for j in process.order]
+            option = make_points(names, tree=self.accuracy is not None), option
         return (
             model,
             m.make_replicate(model),
-            _STEPS if self.accuracy is None else make_scratch(model, self.accuracy),
+            option,
             process.kinetics.schedule.table,
             (process.stop_times, process.stop_cells, process.stop_outputs),
             process.initial,

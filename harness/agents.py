@@ -1,7 +1,7 @@
 """Run replicates of the agents engine, in this process or in several."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..abm.rules import require_people
 from ..core.base import BaseModel, positive_number
 from ..core.errors import LimitError, SettingsError, shorten
 from ..core.evaluate import Floats
-from ..core.history import Histories, Log
+from ..core.history import Log
 from ..core.model import Model
 from ..core.network import Network
 from ..core.results import Paths
@@ -48,12 +48,36 @@ class _Job:
         return results
 
 
+def check_work(
+    model: BaseModel,
+    network: Network,
+    times: Floats,
+    replicates: int,
+    max_events: float | None,
+    kind: type[Community] | None,
+    options: Mapping[str, Any],
+) -> tuple[workload.Workload, float]:
+    """One replicate's work and its nominal seconds, unless all of them are past the limit."""
+    model = require_people(model)
+    if kind is not None and not (isinstance(kind, type) and issubclass(kind, Community)):
+        raise SettingsError(f"community must be a subclass of Community, not {shorten(kind)}.")
+    network.whole_initial()  # says who rounds to nobody
+    work = workload.estimate(network, times[-1] or options["until"])
+    seconds = work.agent_seconds(model, objects=kind is not Headcount)
+    if options["time_step"] is not None:
+        seconds += work.step_seconds(times[-1] / positive_number("time_step", options["time_step"]))
+    limit = max_events or workload.MAX_EVENTS["agents"]
+    if (cost := replicates * seconds / workload.AGENT_EVENT) > limit:
+        raise LimitError(workload.too_much("agents", cost, limit))
+    return work, seconds
+
+
 def _replicates(
     model: Model,
     network: Network,
     times: Floats,
     seed: int,
-    replicates: int,
+    batch: range,
     workers: int,
     max_events: float | None,
     progress: Progress,
@@ -62,23 +86,16 @@ def _replicates(
     options: dict[str, Any],
 ) -> list[tuple[Floats, Any]]:
     """Replicate i is `kind(model, rng=...)`, with a seed made from `seed` and i."""
-    if kind is not None and not (isinstance(kind, type) and issubclass(kind, Community)):
-        raise SettingsError(f"community must be a subclass of Community, not {shorten(kind)}.")
-    check_memory(model, network.population, float(network.whole_initial().sum()))
-    work = workload.estimate(network, times[-1] or options["until"])
-    seconds = work.agent_seconds(model, objects=kind is not Headcount)
-    if options["time_step"] is not None:
-        seconds += work.step_seconds(times[-1] / positive_number("time_step", options["time_step"]))
-    limit = max_events or workload.MAX_EVENTS["agents"]
-    if (cost := replicates * seconds / workload.AGENT_EVENT) > limit:
-        raise LimitError(workload.too_much("agents", cost, limit))
+    replicates, coupled = len(batch), options.get("coupled", False)
+    check_memory(model, network.population, float(network.whole_initial(quiet=True).sum()), coupled=coupled)
+    work, seconds = check_work(model, network, times, replicates, max_events, kind, options)
     logged = (min(workers, replicates) if digest else replicates) * (work.events + work.peak / 10) * options["history"]
-    workers = min(workers, replicates, check_memory(model, network.population, work.peak, logged))
+    workers = min(workers, replicates, check_memory(model, network.population, work.peak, logged, coupled=coupled))
 
     job = _Job(kind or Community, model, times, seed, {"population": network.population, **options}, digest)
     if workers > 1 and processes.worthwhile(replicates * seconds, workers):
-        return processes.run_batches(job, replicates, seconds, workers, progress)
-    return job(range(replicates), progress)
+        return processes.run_batches(job, replicates, seconds, workers, progress, batch.start)
+    return job(batch, progress)
 
 
 def digests(
@@ -99,7 +116,7 @@ def digests(
         network,
         np.array([until]),
         seed,
-        replicates,
+        range(replicates),
         workers,
         max_events,
         progress,
@@ -115,19 +132,19 @@ def run_agents(
     network: Network,
     times: Floats,
     seed: int,
-    replicates: int,
+    batch: range,
     workers: int,
     max_events: float | None,
     progress: Progress,
     kind: type[Community] | None,
     **options: Any,
-) -> tuple[Paths, Histories | None]:
+) -> tuple[Paths, list[Log]]:
     model = require_people(model)
-    results = _replicates(model, network, times, seed, replicates, workers, max_events, progress, kind, None, options)
+    results = _replicates(model, network, times, seed, batch, workers, max_events, progress, kind, None, options)
     outputs = np.stack([outputs for outputs, _ in results], axis=1)
     logs = [log for _, log in results if log is not None]
     paths = Paths(outputs[: len(network.species)], outputs[len(network.species) :])
-    return paths, Histories(model, logs, float(times[-1])) if logs else None
+    return paths, logs
 
 
 def _compile(model: BaseModel) -> None:

@@ -21,6 +21,7 @@ from ..core.threads import Progress
 from ..gillespie.process import Process
 from . import agents, processes
 from .checks import AGREE, CONFIDENCE, DISTANCE_TOLERANCE, INCONCLUSIVE, overall
+from .cluster import Cluster, connected
 from .comparison import CHECKS, Comparison, Finding
 from .findings import Rung, distribution_finding, explain, mean_finding, more_runs, spread_finding
 from .progress import reporting
@@ -47,6 +48,7 @@ def compare(
     seed: int | None = None,
     workers: int | None = None,
     substitutes: Mapping[str, ModelLike] | None = None,
+    cluster: Any = None,
     progress: bool | Progress | None = None,
 ) -> Comparison:
     """Set "ssa", "tau" and "agents" against the ODE and each other.
@@ -57,6 +59,7 @@ def compare(
     `tolerance` is relative, for all engines or by engine: 0.01 is 1%, so `tolerance=1` is an error. The
     largest `population` and the `replicates` are sized from it unless given. `budget` caps the work, in
     nominal seconds of one core. `substitutes` gives an engine another model, to see a difference detected.
+    `cluster` is a Dask scheduler's address or a client.
     """
     model = as_model(model)
     chosen = _engines(model, engines)
@@ -72,10 +75,14 @@ def compare(
         others,
     )
     budget, seed, workers = positive_number("budget", budget), resolve_seed(seed), resolve_workers(workers)
-    with warnings.catch_warnings(), reporting(progress, f"{model.name}: comparing") as report:
+    with (
+        connected(cluster) as remote,
+        warnings.catch_warnings(),
+        reporting(progress, f"{model.name}: comparing") as report,
+    ):
         warnings.filterwarnings("ignore", ".*(rounds to nobody|are rounded)", OpioidsimWarning)  # small N is on purpose
         try:
-            return harness.run(budget, seed, workers, report)
+            return harness.run(budget, seed, workers, report, remote)
         except BaseException:
             processes.stop()
             raise
@@ -178,11 +185,15 @@ class _Harness:
                 start = self.path.model.start
         return model.starting_from(start or ())
 
-    def run(self, budget: float, seed: int, workers: int, report: Progress) -> Comparison:
+    def run(
+        self, budget: float, seed: int, workers: int, report: Progress, cluster: Cluster | None = None
+    ) -> Comparison:
         wanted = self.plan()
         tasks = fit_budget(wanted, budget)
         total, done = sum(task.seconds for task in tasks) or 1.0, 0.0
-        if processes.worthwhile(sum(task.seconds for task in tasks if task.engine == "agents"), workers):
+        if not cluster and processes.worthwhile(
+            sum(task.seconds for task in tasks if task.engine == "agents"), workers
+        ):
             agents.prepare(self.model, workers)
         runs: dict[tuple[str, str], list[Run]] = {}
         for task in tasks:
@@ -200,6 +211,7 @@ class _Harness:
                     replicates=replicates,
                     seed=replicate_seed(seed, "compare", stream + rung) % 2**63,
                     workers=workers,
+                    cluster=cluster,
                     max_events=math.inf,
                     progress=lambda fraction, done=done, share=share: report(done + share * fraction),  # type: ignore[misc]
                     **options,

@@ -5,14 +5,18 @@ an `if __name__ == "__main__"` guard nor an importable module is needed.
 """
 
 import multiprocessing
+import os
 import signal
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from ..core.errors import LimitError
-from ..core.threads import Progress, silent, wait_for
+from ..core.threads import Progress, as_finished, silent
 
 T = TypeVar("T")
+R = TypeVar("R")
 _START_SECONDS = 3.0  # to start a worker and import Mesa and Numba in it
 _BATCH_SECONDS = 0.25
 _IDLE_SECONDS = 60
@@ -30,14 +34,26 @@ def worthwhile(seconds: float, workers: int) -> bool:
     return seconds * (1 - 1 / workers) > (0.1 if len(_workers()) >= workers else _START_SECONDS)
 
 
-def _ignore_interrupts() -> None:
+def _follow(parent: int) -> None:
+    """Make a worker end when its parent does, even if that is killed."""
+    import psutil
+
+    def watch() -> None:
+        while os.getppid() == first and psutil.pid_exists(parent):
+            time.sleep(0.5)
+        os._exit(1)
+
+    first = os.getppid()
+    threading.Thread(target=watch, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent gets Ctrl-C too, and ends the workers
 
 
 def _pool(workers: int) -> Any:
     import loky
 
-    _pools[:] = [loky.get_reusable_executor(workers, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts)]
+    _pools[:] = [
+        loky.get_reusable_executor(workers, timeout=_IDLE_SECONDS, initializer=_follow, initargs=(os.getpid(),))
+    ]
     return _pools[0]
 
 
@@ -53,21 +69,39 @@ def stop() -> None:
         _pools.pop().shutdown(kill_workers=True)
 
 
-def run_batches(
-    task: Callable[[range, Progress], list[T]], count: int, seconds_each: float, workers: int, progress: Progress
-) -> list[T]:
-    """The results of `task(batch, progress)` over consecutive batches, joined in order."""
+def stream(
+    function: Callable[[T, Progress], R], tasks: Iterable[T], workers: int, tick: Callable[[], None]
+) -> Iterator[tuple[T, R]]:
+    """Each task with its result, as they finish."""
     import loky
 
-    size = max(1, min(round(_BATCH_SECONDS / seconds_each), count // (4 * workers)), count // 10_000)
-    batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    def room() -> int:
+        tick()
+        return 2 * workers
+
     pool = _pool(workers)
     try:
-        jobs = [pool.submit(task, batch, silent) for batch in batches]
-        wait_for(jobs, lambda: progress(sum(job.done() for job in jobs) / len(jobs)))
+        # Loky does not expect a future to be cancelled, and `stop` ends them all anyway.
+        yield from as_finished(lambda task: pool.submit(function, task, silent), tasks, room, cancel=False)
     except loky.process_executor.TerminatedWorkerError:
         raise LimitError("A worker process was ended, most likely for lack of memory. Use fewer workers.") from None
     except BaseException:
         stop()
         raise
-    return [result for job in jobs for result in job.result()]
+
+
+def run_batches(
+    task: Callable[[range, Progress], list[T]],
+    count: int,
+    seconds_each: float,
+    workers: int,
+    progress: Progress,
+    first: int = 0,
+) -> list[T]:
+    """The results of `task(batch, progress)` over consecutive batches, joined in order."""
+    whole, results = range(first, first + count), dict[range, list[T]]()
+    size = max(1, min(round(_BATCH_SECONDS / seconds_each), count // (4 * workers)), count // 10_000)
+    batches = [whole[start : start + size] for start in range(0, count, size)]
+    for batch, own in stream(task, batches, workers, lambda: progress(len(results) / len(batches))):
+        results[batch] = own
+    return [result for batch in batches for result in results[batch]]

@@ -10,25 +10,21 @@ from numpy.typing import ArrayLike
 
 from ..core.base import positive_number, whole_number
 from ..core.catalogue import ModelLike, as_model
-from ..core.errors import LimitError, SettingsError
-from ..core.evaluate import evaluate
-from ..core.kinetics import MAX_COUNT
-from ..core.network import Network
-from ..core.results import Paths, Run
+from ..core.errors import SettingsError
+from ..core.results import Run
 from ..core.seeds import resolve_seed
 from ..core.selection import choice
 from ..core.threads import Progress
-from ..gillespie import engine as counting
 from ..gillespie.lanecode import lane_source
 from ..gillespie.process import Process
 from . import workload
+from .cluster import connected
+from .ensemble import Ensemble, by_name
 from .progress import reporting
-from .settings import ENGINES, MAX_REPLICATES, output_grid, resolve_workers
+from .settings import DEFAULT_ACCURACY, ENGINES, MAX_REPLICATES, engine_settings, output_grid, resolve_workers
 
 if TYPE_CHECKING:
     from ..abm.community import Community
-
-DEFAULT_ACCURACY = 0.05
 
 
 def simulate(
@@ -47,6 +43,8 @@ def simulate(
     history: bool | None = None,
     time_step: float | None = None,
     community: type[Community] | None = None,
+    coupled: bool = False,
+    cluster: Any = None,
     max_events: float | None = None,
     progress: bool | Progress | None = None,
 ) -> Run:
@@ -63,6 +61,9 @@ def simulate(
     in one leap of `tau`; `agents` takes `history=False` to keep only counts, `time_step` to move on a fixed
     step, and `community`, a subclass of `Community`.
 
+    With `coupled`, each transition or person has its own random stream, so that two models run with one seed
+    share their luck. `cluster` is a Dask scheduler's address or a client, and changes no number.
+
     `progress` is a function of the fraction done, or True or False for a bar on standard error. By default
     a long run shows the bar if standard error is a terminal.
     """
@@ -78,6 +79,8 @@ def simulate(
             raise SettingsError(f"{key} is a setting of the {owner} engine, not of {engine}. Leave it out.")
     if backend == "numpy" and engine not in ("ssa", "ode"):
         raise SettingsError(f"The numpy back end is the reference for ssa, and does not run {engine}. Use numba.")
+    if coupled and (backend == "numpy" or time_step is not None):
+        raise SettingsError("A coupled run has no numpy back end and no time_step. Leave one of them out.")
     grid, horizon = output_grid(model, until, times, points)
     replicates = whole_number("replicates", replicates, MAX_REPLICATES)
     seed, workers = resolve_seed(seed), resolve_workers(workers)
@@ -87,62 +90,17 @@ def simulate(
     limit = max_events if max_events in (None, math.inf) else positive_number("max_events", max_events)
     network = model.network(population)
     workload.check_output(network, 1 if engine == "ode" else replicates, len(grid))
-    settings: dict[str, Any] = {"until": horizon}
 
     if engine == "ode":
         from ..ode.integrate import integrate
 
-        counts, flows = _named(network, grid, integrate(network, grid), whole=False)
-        return Run(model, engine, network.population, None, grid, counts, flows, settings)
+        counts, flows = by_name(network, grid, integrate(network, grid), whole=False)
+        return Run(model, engine, network.population, None, grid, counts, flows, {"until": horizon})
 
-    network.check_start()
-    histories = None
-    if engine == "agents":
-        from .agents import run_agents
-
-        settings |= {"history": history is not False, "time_step": time_step}
-        with reporting(progress, f"{model.name}: agents") as report:
-            paths, histories = run_agents(
-                model, network, grid, seed, replicates, workers, limit, report, community, **settings
-            )
-    else:
-        process = Process(network, grid, horizon)
-        workload.check_events(network, "numpy" if backend == "numpy" else engine, grid[-1], replicates, limit, leap)
-        settings |= {"accuracy": leap} if engine == "tau" else {"backend": backend}
-        with reporting(progress, f"{model.name}: {engine}") as report:
-            if engine == "tau":
-                paths = counting.leaping(process, seed, replicates, workers, report, leap)
-            elif backend == "numba":
-                paths = counting.exact(process, seed, replicates, workers, report)
-            else:
-                paths = counting.reference(process, seed, replicates, report)
-    counts, flows = _named(network, grid, paths, whole=True)
-    return Run(model, engine, network.population, seed, grid, counts, flows, settings, histories)
-
-
-def _named(network: Network, times: np.ndarray, paths: Paths, *, whole: bool) -> tuple[dict, dict]:
-    """Counts and flows by name, as integers where they are whole."""
-
-    def integers(values: np.ndarray, key: str) -> np.ndarray:
-        if not values.max() <= MAX_COUNT:
-            raise LimitError(
-                f"{network.source}: {key!r} passes {MAX_COUNT:.0e}, the most that is counted exactly. "
-                "Shorten the run, or use the ode engine."
-            )
-        view = values.view(np.int64)
-        view[...] = values  # in place, so that the results are never held twice
-        return view
-
-    counts = dict(zip(network.species, paths.counts, strict=True))
-    for key, expr in network.outputs.items():
-        value = evaluate(expr, name=network.values, count=paths.counts, time=times)
-        counts[key] = np.broadcast_to(value, (*paths.counts.shape[1:],)).astype(float)
-    flows = {reaction.name: values for reaction, values in zip(network.reactions, paths.flows, strict=True)}
-    if whole:
-        flows = {key: integers(values, key) for key, values in flows.items()}
-        for key, counted in zip(network.species, network.counted & network.whole, strict=True):
-            counts[key] = integers(counts[key], key) if counted else counts[key]
-    return counts, flows
+    settings = engine_settings(engine, horizon, coupled, backend, leap, history is not False, time_step, community)
+    ensemble = Ensemble(model, engine, network.population, grid, seed, settings, limit, community)
+    with connected(cluster) as remote, reporting(progress, f"{model.name}: {engine}") as report:
+        return ensemble.run(replicates, workers, report, remote)
 
 
 def kernel_source(model: ModelLike) -> str:

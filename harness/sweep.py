@@ -1,8 +1,9 @@
 """Run a model at many points of its parameters and starting values, on any engine."""
 
+import functools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,10 +20,11 @@ from ..core.results import pick
 from ..core.seeds import replicate_words, resolve_seed
 from ..core.selection import choice, names_in
 from ..core.threads import CANCEL, DONE, Progress, run_batches
+from .cluster import Cluster, connected
+from .ensemble import Ensemble, by_name
 from .progress import reporting
-from .settings import ENGINES, MAX_REPLICATES, output_grid, resolve_workers
-from .simulate import simulate
-from .workload import MAX_OUTPUT_BYTES
+from .settings import ENGINES, MAX_REPLICATES, engine_settings, output_grid, resolve_workers
+from .workload import MAX_OUTPUT_BYTES, point_seconds
 
 OK = "ok"
 DEFAULT_RTOL = 1e-6
@@ -58,7 +60,10 @@ class Sweeper:
         flows: bool | str | Sequence[str] = False,
         rtol: float | None = None,
         workers: int | None = None,
+        coupled: bool = False,
     ) -> None:
+        self.coupled = coupled
+        self.warn: Callable[[str], None] = warn
         self.engine, self.workers = choice("engine", engine, ENGINES), resolve_workers(workers)
         self.replicates = whole_number("replicates", replicates, MAX_REPLICATES) if self.engine != "ode" else 1
         if rtol is not None and (self.engine != "ode" or not 1e-12 <= positive_number("rtol", rtol) <= 1e-2):
@@ -80,14 +85,17 @@ class Sweeper:
         self.flows = {key: pick(index, key, "transition") for key in chosen}
         self.keys = [*network.species, *(f"flow_{key}" for key in self.flows), *network.outputs]
         self._warned = False
+        self._community: Any = None
         if self.engine == "ode":
             from ..ode.batch import Batch
 
             self._batch = Batch(self.inputs, self.times, rtol or DEFAULT_RTOL, list(self.flows.values()))
         elif self.engine == "agents":
+            from ..abm.community import Headcount
             from ..abm.rules import require_people
 
             require_people(model)
+            self._community = Headcount
 
     def check_size(self, points: int, kept: int) -> None:
         """Refuse so many points if too slow, or if `kept` numbers for each would not fit."""
@@ -102,10 +110,15 @@ class Sweeper:
                 f"{MAX_OUTPUT_BYTES / 1e9:g} GB. Ask for fewer points, times or replicates."
             )
 
-    def run(self, columns: Floats, seeds: np.ndarray | None, progress: Progress) -> Outcomes:
-        """`columns` are inputs by points. A stochastic engine needs a seed for each point."""
+    def run(
+        self, columns: Floats, seeds: np.ndarray | None, progress: Progress, batch: range | None = None
+    ) -> Outcomes:
+        """`columns` are inputs by points. A stochastic engine needs a seed for each point.
+
+        `batch` picks some of the replicates.
+        """
         if seeds is not None and self.engine != "ode":
-            return self._sample(columns, seeds, progress)
+            return self._sample(columns, seeds, progress, batch or range(self.replicates))
         from ..ode.batch import REASONS
 
         solved = self._batch.solve(columns, self.workers, progress)
@@ -118,20 +131,20 @@ class Sweeper:
             ]
         if self._batch.split_negative and not self._warned:
             self._warned = True
-            warn(
+            self.warn(
                 f"The rate of {self._batch.split_negative!r} is negative at some points. The ODE goes on, since the "
                 "total rate of that move is not. Stochastic engines refuse such points."
             )
         codes = np.searchsorted(list(REASONS), solved.status).astype(np.int8)
         return Outcomes(values, pd.Categorical.from_codes(codes, list(REASONS.values())), solved.implicit)
 
-    def _sample(self, columns: Floats, seeds: np.ndarray, progress: Progress) -> Outcomes:
+    def _sample(self, columns: Floats, seeds: np.ndarray, progress: Progress, replicates: range) -> Outcomes:
         count = columns.shape[1]
-        results = np.full((len(self.keys), count, self.replicates, len(self.times)), np.nan)
+        results = np.full((len(self.keys), count, len(replicates), len(self.times)), np.nan)
         status = [OK] * count
         side_by_side = self.engine != "agents" and count >= 2 * self.workers
-        options: dict[str, Any] = {"population": self.network.population, "times": self.times, "history": False}
-        options |= {"replicates": self.replicates, "workers": 1 if side_by_side else self.workers}
+        settings = engine_settings(self.engine, float(self.times[-1]) or self.inputs.model.until, self.coupled)
+        shared = (self.engine, self.network.population, self.times)
 
         def task(batch: range, control: Floats) -> None:
             for k in batch:
@@ -144,11 +157,13 @@ class Sweeper:
                 tick(0.0)
                 try:
                     model = self.inputs.model_at(columns[:, k])
-                    run = simulate(model, self.engine, seed=int(seeds[k]), progress=tick, **options)
+                    ensemble = Ensemble(model, *shared, int(seeds[k]), settings, None, self._community)
+                    paths, _ = ensemble.sample(replicates, tick, 1 if side_by_side else self.workers)
+                    counts, flows = by_name(ensemble.network, self.times, paths, whole=True)
                 except OpioidsimError as error:
                     status[k] = str(error)
                 else:
-                    found = {**run.counts, **{f"flow_{key}": run.flow(key) for key in self.flows}}
+                    found = {**counts, **{f"flow_{key}": flows[key] for key in self.flows}}
                     results[:, k] = [found[key] for key in self.keys]
 
         size = -(-count // (16 * self.workers))
@@ -158,8 +173,44 @@ class Sweeper:
             run_batches(task, batches, self.workers if side_by_side else 1, progress)
         if caught and not self._warned:
             self._warned = True
-            warn(f"At some points: {min(str(own.message) for own in caught)}")
+            self.warn(f"At some points: {min(str(own.message) for own in caught)}")
         return Outcomes(dict(zip(self.keys, results, strict=True)), pd.Categorical(status))
+
+
+def _run_part(
+    make: Callable[[], Sweeper], part: tuple[range, Floats, np.ndarray | None], progress: Progress
+) -> tuple[Outcomes, list[str]]:
+    sweeper = make()
+    sweeper.warn = (notes := list[str]()).append
+    return sweeper.run(*part[1:], progress), notes
+
+
+def _on_cluster(
+    cluster: Cluster,
+    sweeper: Sweeper,
+    make: Callable[[], Sweeper],
+    columns: Floats,
+    seeds: np.ndarray | None,
+    progress: Progress,
+) -> Outcomes:
+    """What `sweeper.run` gives. Each task makes its own sweeper, since compiled code does not travel."""
+    seconds = point_seconds(sweeper.inputs.model, sweeper.network, sweeper.engine, sweeper.times, sweeper.replicates)
+    batches = cluster.batches(
+        columns.shape[1], seconds, 8 * len(sweeper.keys) * sweeper.replicates * sweeper.times.size
+    )
+    parts = ((own, columns[:, own], None if seeds is None else seeds[own]) for own in batches)
+    done: dict[range, Any] = {}
+    remote = functools.partial(_run_part, make)
+    for part, result in cluster.stream(remote, parts, lambda: progress(len(done) / len(batches))):
+        done[part[0]] = result
+    outcomes = [done[batch][0] for batch in batches]
+    for note in sorted({note for _, notes in done.values() for note in notes})[:1]:
+        warn(note)
+    return Outcomes(
+        {key: np.concatenate([own.values[key] for own in outcomes]) for key in outcomes[0].values},
+        pd.api.types.union_categoricals([own.status for own in outcomes], sort_categories=seeds is not None),
+        np.concatenate([own.implicit for own in outcomes]) if seeds is None else None,
+    )
 
 
 def point_seeds(seed: int, first: int, count: int) -> np.ndarray:
@@ -206,6 +257,7 @@ def sweep(
     rtol: float | None = None,
     seed: int | None = None,
     workers: int | None = None,
+    cluster: Any = None,
     progress: bool | Progress | None = None,
 ) -> pd.DataFrame:
     """A row per point and replicate, with the people in each compartment at the end.
@@ -215,6 +267,7 @@ def sweep(
     `points` is a frame, or anything that makes one: a column per parameter or starting share, a row per point.
     `until="equilibrium"` gives where the ODE settles, `times` a row for each time, and `flows` the events so far.
     A point that fails has NaN, with the reason as its `status`, and the rest go on.
+    `cluster` is a Dask scheduler's address or a client.
     """
     model, (names, columns) = as_model(model), _read_points(points)
     options: dict[str, Any] = {"until": until, "times": times, "replicates": replicates, "flows": flows, "rtol": rtol}
@@ -223,8 +276,12 @@ def sweep(
     sweeper.check_size(count, each * (len(names) + len(sweeper.keys) + 4))
     seed = resolve_seed(seed)
     seeds = None if sweeper.engine == "ode" else point_seeds(seed, 0, count)
-    with reporting(progress, f"{model.name}: {count:,} points") as report:
-        outcomes = sweeper.run(columns, seeds, report)
+    with connected(cluster) as remote, reporting(progress, f"{model.name}: {count:,} points") as report:
+        if remote is None:
+            outcomes = sweeper.run(columns, seeds, report)
+        else:
+            make = functools.partial(Sweeper, model, names, engine, population=population, workers=1, **options)
+            outcomes = _on_cluster(remote, sweeper, make, columns, seeds, report)
     if failures := describe_failures(outcomes.status):
         warn(f"{failures}. They have NaN, and a reason under status.")
 

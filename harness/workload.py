@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.base import BaseModel
 from ..core.errors import LimitError, OpioidsimError
 from ..core.intervals import enclose
 from ..core.model import Model
@@ -24,7 +25,9 @@ _INSTEAD = {
 SERIAL_EVENT, AGENT_EVENT = 6e-8, 2e-7
 _LANE_EVENT, _LANE_REACTION, _LEAP_REACTION = 1.5e-9, 3e-10, 1.2e-7
 _COMMUNITY, _SEAT, _OBJECT, _NODE, _STEP, _PERSON_STEP = 5e-4, 1e-7, 6e-6, 5e-5, 1e-4, 1e-8
+_SOLVE_REACTION, _POINT = 3e-7, 3e-3
 _SMALL_COUNT = 40
+_COUPLED_AGENTS, _COUPLED_LEAPS = 3, 5  # times as long
 
 
 def lane_event(reactions: int) -> float:
@@ -65,6 +68,14 @@ class Workload:
         nodes = _NODE * (1 + (contacts.degree or 8) / 8) if contacts and contacts.kind != "complete" else 0.0
         return _COMMUNITY + self.events * event + self.peak * (_SEAT + _OBJECT * objects + nodes)
 
+    def seconds(self, model: BaseModel, engine: str, *, coupled: bool = False) -> float:
+        """For one replicate on a stochastic engine, with nothing but its counts kept."""
+        if engine == "agents" and isinstance(model, Model):
+            return self.agent_seconds(model, objects=False) * (_COUPLED_AGENTS if coupled else 1)
+        if engine == "tau":
+            return self.leap_seconds() * (_COUPLED_LEAPS if coupled else 1)
+        return self.events * SERIAL_EVENT if coupled else self.lane_seconds()
+
     def step_seconds(self, steps: float) -> float:
         return steps * (_STEP + self.peak * _PERSON_STEP)
 
@@ -88,6 +99,15 @@ def estimate(network: Network, until: float) -> Workload:
         )
     nothing = np.zeros(len(network.reactions))
     return Workload(nothing, nothing, float(network.initial.sum()), 0.0)
+
+
+def point_seconds(
+    model: BaseModel, network: Network, engine: str, times: np.ndarray, replicates: int, *, coupled: bool = False
+) -> float:
+    """For one point of a sweep, going by the model's own parameters."""
+    if engine == "ode":
+        return _SOLVE_REACTION * max(len(network.reactions), 1) * (1 + len(times) / 20)
+    return _POINT + replicates * estimate(network, times[-1] or model.until).seconds(model, engine, coupled=coupled)
 
 
 def _most_events(network: Network, until: float) -> float:

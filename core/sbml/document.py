@@ -52,9 +52,13 @@ def _check_xml(path: Path, text: str) -> None:
         raise ModelError(f"{path}: not valid XML: {error}. Is the file complete?") from None
 
 
-def open_document(path: Path) -> Any:
+def read_document(path: Path) -> str:
+    return read_text(path, MAX_FILE_BYTES, legacy="cp1252").strip()
+
+
+def open_document(path: Path, text: str | None = None) -> Any:
     """A document that has a model with nothing unsupported in its structure."""
-    text = read_text(path, MAX_FILE_BYTES, legacy="cp1252").strip()
+    text = read_document(path) if text is None else text
     text = '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"^<\?xml[^>]*\?>", "", text)
     _check_xml(path, text)
     document = libsbml.readSBMLFromString(text)

@@ -11,15 +11,17 @@ from ..expr import COMPARISONS, ONE, TIME, Expr, count, name, num, product, tota
 from ..network import Event
 from ..parse import check_size
 from ..reactions import Law, ReactionModel
-from .document import open_document
+from .document import open_document, read_document
 from .mathml import read_math
 
 _MAX_NESTING = 60
 
 
-def read_sbml(path: Path) -> ReactionModel:
-    document = open_document(path)  # it owns the model, so it has to outlive the reading
-    model = _Reader(document.getModel(), path).read()
+def read_sbml(path: Path, text: str | None = None, usual_name: str | None = None) -> ReactionModel:
+    """From a file, or from `text` that was found in it. `usual_name` serves if the model has no id."""
+    text = read_document(path) if text is None else text
+    document = open_document(path, text)  # it owns the model, so it has to outlive the reading
+    model = _Reader(document.getModel(), path).read(text, usual_name or path.stem)
     model.network().check_start()
     return model
 
@@ -100,7 +102,7 @@ class _Reader:
             raise ModelError(f"{self.path}: {key!r} is declared twice. Give each entry its own id.")
         self.starts[key] = value
 
-    def read(self) -> ReactionModel:
+    def read(self, text: str, usual_name: str) -> ReactionModel:
         model = self.model
         self._declare_symbols()
         stoichiometries = [self._declare_reaction(reaction) for reaction in model.getListOfReactions()]
@@ -120,7 +122,8 @@ class _Reader:
             with self.at(f"assignment rule for {key}"):
                 outputs[key] = self.expand(product(name(key), self.size(key)))
         return ReactionModel(
-            name=model.getId() or self.path.stem,
+            name=model.getId() or usual_name,
+            document=text,
             title=model.getName(),
             source=str(self.path),
             time_unit=model.getTimeUnits(),

@@ -1,0 +1,207 @@
+"""Set named policies against a baseline, in runs that share their luck."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..core.base import BaseModel, whole_number
+from ..core.catalogue import ModelLike, as_model
+from ..core.errors import OpioidsimError, SettingsError, shorten, warn
+from ..core.evaluate import Floats
+from ..core.policy import BASELINE, Policy, scenario_models, usual_outcomes
+from ..core.results import Run, draw, pick
+from ..core.seeds import name_key, resolve_seed
+from ..core.selection import choice, names_in, read_output
+from ..core.threads import Progress
+from ..harness.cluster import connected
+from ..harness.progress import reporting
+from ..harness.settings import ENGINES, MAX_REPLICATES, output_grid
+from ..harness.simulate import simulate
+from ..harness.workload import check_output
+from .estimates import wilson
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PAIRS = {"ode": 1, "ssa": 1_000, "tau": 1_000, "agents": 100}
+_FEW_DIFFERENCES = 20
+
+
+def mean_interval(values: Floats) -> tuple[Floats, Floats]:
+    """Student's 95% interval for the mean along the first axis. One value has none."""
+    count, mean = len(values), values.mean(axis=0)
+    half = special.stdtrit(count - 1, 0.975) * values.std(axis=0, ddof=1) / count**0.5 if count > 1 else np.nan
+    return mean - half, mean + half
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Scenarios:
+    """`runs` has the baseline first. `values[outcome][scenario]` has the shape (replicate, time)."""
+
+    runs: Mapping[str, Run]
+    values: Mapping[str, Mapping[str, np.ndarray]]
+    coupled: bool
+    seed: int | None
+
+    @property
+    def baseline(self) -> Run:
+        return self.runs[BASELINE]
+
+    @property
+    def policies(self) -> list[str]:
+        return list(self.runs)[1:]
+
+    def describe(self) -> str:
+        luck = "; common random numbers" if self.coupled else "; independent runs"
+        return self.baseline.describe() + luck * (self.seed is not None)
+
+    def __repr__(self) -> str:
+        return f"{self.describe()}\n{self.table[['baseline', 'policy', 'averted', 'low', 'high', 'benefit']]}"
+
+    def averted(self, scenario: str, outcome: str) -> np.ndarray:
+        """The baseline's outcome less the policy's, with shape (replicate, time)."""
+        values = pick(self.values, outcome, "outcome")
+        return values[BASELINE] - pick(values, scenario, "scenario")
+
+    def _row(self, scenario: str, outcome: str) -> dict[str, float]:
+        before, after = (self.values[outcome][key][:, -1].astype(float) for key in (BASELINE, scenario))
+        gap, runs = before - after, len(before)
+        noise = 0.0 if self.seed is not None else 1e-8 * max(abs(before[0]), 1.0)  # the ODE solver's
+        benefit = wilson(int((gap > noise).sum()), runs)
+        row = {"baseline": before.mean(), "policy": after.mean(), "averted": gap.mean()}
+        row |= dict(zip(("low", "high"), mean_interval(gap), strict=True))
+        row |= {"share": gap.mean() / before.mean() if before.mean() else np.nan}
+        row |= dict(zip(("run_low", "run_high"), np.quantile(gap, [0.025, 0.975]), strict=True))
+        row |= {"benefit": benefit.value, "benefit_low": benefit.low, "benefit_high": benefit.high}
+        with np.errstate(all="ignore"):
+            row |= {"harm": np.mean(gap < -noise), "variance_saved": (before.var() + after.var()) / gap.var()}
+        if runs == 1:
+            row |= dict.fromkeys(("run_low", "run_high", "benefit_low", "benefit_high", "variance_saved"), np.nan)
+        return {key: float(value) for key, value in row.items()}
+
+    @functools.cached_property
+    def table(self) -> pd.DataFrame:
+        """A row per scenario and outcome, at the last time.
+
+        `averted` is the mean, with its 95% interval from `low` to `high`, and `share` is that over the baseline.
+        95% of single pairs lie from `run_low` to `run_high`. `benefit` and `harm` are the shares of pairs in
+        which the policy does better, and worse. `variance_saved` is how many times as many independent runs
+        would give an interval as narrow.
+        """
+        index = pd.MultiIndex.from_product([self.policies, list(self.values)], names=["scenario", "outcome"])
+        return pd.DataFrame([self._row(*pair) for pair in index], index)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per scenario, outcome and replicate, at the last time."""
+        tables = {
+            (key, outcome): pd.DataFrame({"baseline": own[BASELINE][:, -1], "policy": own[key][:, -1]})
+            for key in self.policies
+            for outcome, own in self.values.items()
+        }
+        frame = pd.concat(tables, names=["scenario", "outcome", "replicate"]).reset_index()
+        return frame.assign(averted=frame["baseline"] - frame["policy"])
+
+    def plot(self) -> Figure:
+        """For each outcome, what is averted over time, and how that varies between pairs of runs."""
+        return draw("plot_scenarios", self)
+
+
+def _terms(models: Mapping[str, BaseModel], outcomes: Any) -> dict[str, dict[str, list[str]]]:
+    """By outcome and scenario, the compartments and the `flow_`s to add up."""
+    if outcomes is None:
+        usual = {name: usual_outcomes(model) for name, model in models.items()}
+        if not any(usual.values()):
+            raise SettingsError(
+                f"{models[BASELINE].source}: has no affected compartments and no overdose transition, so there are "
+                'no cases or deaths to count. Name the outcomes (--outcome), as in "A + R".'
+            )
+        labels = dict.fromkeys(label for own in usual.values() for label in own)
+        return {key: {name: [f"flow_{j}" for j in own.get(key, ())] for name, own in usual.items()} for key in labels}
+    named = outcomes if isinstance(outcomes, Mapping) else {key: key for key in names_in("outcomes", outcomes)}
+    if not named:
+        raise SettingsError("Name at least one outcome.")
+    terms: dict[str, dict[str, list[str]]] = {label: {} for label in named}
+    for name, model in models.items():
+        network, usual_here = model.network(), usual_outcomes(model)
+        keys = [*network.species, *(f"flow_{reaction.name}" for reaction in network.reactions)]
+        for label, output in named.items():
+            output = usual_here.get(output, output) if isinstance(output, str) and output not in keys else output
+            weights = np.concatenate(read_output(network, output)[1:])
+            terms[label][name] = [key for key, weight in zip(keys, weights, strict=True) if weight]
+    return terms
+
+
+def _total(run: Run, keys: Sequence[str]) -> np.ndarray:
+    nothing = np.zeros((run.replicates, len(run.times)), np.int64)
+    return sum((run[key] if key in run else run.flow(key.removeprefix("flow_")) for key in keys), nothing)
+
+
+def scenarios(
+    model: ModelLike,
+    policies: Mapping[str, Policy],
+    engine: str = "ssa",
+    *,
+    outcomes: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
+    population: int | None = None,
+    until: float | None = None,
+    points: int | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    coupled: bool = True,
+    workers: int | None = None,
+    cluster: Any = None,
+    max_events: float | None = None,
+    progress: bool | Progress | None = None,
+) -> Scenarios:
+    """What each policy averts, against `model` as the baseline.
+
+    >>> scenarios("spar", {"treatment": {"zeta": "2 * zeta"}}, seed=1).table
+
+    A policy is a table of parameters and starting shares, another model, or a model's file. Outcomes are new
+    cases and overdose deaths, unless you name compartments, transitions or sums of them. Replicate i of every
+    scenario shares its random numbers, unless `coupled` is False.
+    """
+    model, engine, seed = as_model(model), choice("engine", engine, ENGINES), resolve_seed(seed)
+    models = scenario_models(model, policies)
+    if len(models) < 2:
+        raise SettingsError('Name at least one policy (--scenario), as in "treatment: zeta = 2 * zeta".')
+    terms, network = _terms(models, outcomes), model.network(population)
+    times, horizon = output_grid(model, until, None, 41 if points is None else points)
+    count = PAIRS[engine] if replicates is None else whole_number("replicates", replicates, MAX_REPLICATES)
+    check_output(network, len(models) * (1 if engine == "ode" else count), len(times))
+    options: dict[str, Any] = {"population": network.population, "until": horizon, "points": len(times)}
+    options |= {"replicates": count, "coupled": coupled, "workers": workers, "max_events": max_events}
+    if engine == "agents":
+        from ..abm.community import Headcount
+
+        options |= {"history": False, "community": Headcount}
+    runs: dict[str, Run] = {}
+    with connected(cluster) as remote, reporting(progress, f"{model.name}: {len(models)} scenarios") as report:
+        for name, own in models.items():
+            try:
+                runs[name] = simulate(
+                    own,
+                    engine,
+                    seed=seed if coupled or name == BASELINE else seed ^ name_key(name),
+                    cluster=remote,
+                    progress=lambda done: report((len(runs) + done) / len(models)),
+                    **options,
+                )
+            except OpioidsimError as error:
+                raise error if name == BASELINE else type(error)(f"scenario {shorten(name)}: {error}") from None
+    values = {label: {name: _total(runs[name], keys) for name, keys in own.items()} for label, own in terms.items()}
+    result = Scenarios(runs, values, bool(coupled), runs[BASELINE].seed)
+    for name, label in result.table.index if engine != "ode" else ():
+        if (differing := np.count_nonzero(result.averted(name, label)[:, -1])) < _FEW_DIFFERENCES:
+            warn(
+                f"Under {shorten(name)}, {label} differ in only {differing} of {count:,} pairs of runs, so that "
+                "interval may be too narrow. Use more replicates or people."
+            )
+    return result
