@@ -5,7 +5,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..analysis.scenarios import Scenarios, mean_interval
-from .plots import draw_band
 from .style import compartment_colours, count_bins, legend_below, panels, plain, time_label, with_commas
 
 _MOST_OUTCOMES = 6
@@ -24,8 +23,7 @@ def plot_scenarios(result: Scenarios) -> Figure:
         for name, gap in gaps.items():
             paths.plot(run.times, gap.mean(axis=0), color=colours[name], lw=2, label=" " + plain(name, 30, 1))
             if several:
-                draw_band(paths, run.times, gap, colours[name])
-                paths.fill_between(run.times, *mean_interval(gap), color=colours[name], alpha=0.45, linewidth=0)
+                paths.fill_between(run.times, *mean_interval(gap), color=colours[name], alpha=0.25, linewidth=0)
                 shares = np.histogram(gap[:, -1], edges)[0] / len(gap)
                 grid[2 * k + 1].stairs(shares, edges, fill=True, color=colours[name], alpha=0.25)
                 grid[2 * k + 1].stairs(shares, edges, color=colours[name], linewidth=1.5)
@@ -39,7 +37,7 @@ def plot_scenarios(result: Scenarios) -> Figure:
             spread.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
             spread.yaxis.set_major_formatter(PercentFormatter(1.0))
             with_commas(spread.xaxis)
-    for alpha, meaning in ((0.45, "95% interval of the mean"), (0.16, "95% of pairs")) * several:
-        grid[0].fill_between([], [], color="#555555", alpha=alpha, linewidth=0, label=meaning)
+    if several:
+        grid[0].fill_between([], [], color="#555555", alpha=0.25, linewidth=0, label="95% interval of the mean")
     legend_below(figure, grid[0], 4)
     return figure

@@ -1,4 +1,6 @@
 import os
+import sys
+import warnings
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -26,3 +28,21 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run the command line in an empty folder, and return its exit code, output and error output."""
+    from opioidsim.app.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, model=None):
+        if model is not None:
+            (tmp_path / "town.toml").write_text(model, encoding="utf-8")
+        monkeypatch.setattr(sys, "argv", ["opioidsim", *(line.split() if isinstance(line, str) else line)])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run

@@ -2,9 +2,11 @@
 
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -13,6 +15,7 @@ import opioidsim as osim
 ROOT = Path(__file__).parents[1]
 LEVEL = 1e-5
 STOCHASTIC = ["ssa", "numpy", "tau", "agents"]
+COUPLED = ["coupled ssa", "coupled tau", "coupled agents"]
 PUBLISHED = [
     "spar",
     "spar-1999",
@@ -29,7 +32,9 @@ PUBLISHED = [
 
 
 def simulate(model, engine, **options):
-    """As `osim.simulate`, with "numpy" for that back end, a seed, and agents kept in this process."""
+    """As `osim.simulate`, with "numpy" and "coupled ..." as engines, a seed, and agents kept in this process."""
+    if engine in COUPLED:
+        engine, options["coupled"] = engine.split()[1], True
     options.setdefault("seed", 1)
     if engine == "agents":
         options.setdefault("workers", 1)
@@ -94,3 +99,30 @@ def python(*args, cwd, **options):
     return subprocess.run(
         [sys.executable, *map(str, args)], cwd=cwd, capture_output=True, text=True, timeout=300, **options
     )
+
+
+def start(*args, cwd, **options):
+    """Python in a process group of its own."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    return subprocess.Popen([sys.executable, *map(str, args)], cwd=cwd, **(pipes | options))
+
+
+def wait_until(condition, seconds=180):
+    """The condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.01)
+    return value
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in sorted(Path(folder).iterdir())}
+
+
+def assert_same_run(first, second):
+    assert first.describe() == second.describe() and dict(first.settings) == dict(second.settings)
+    pd.testing.assert_frame_equal(first.to_frame(flows=True), second.to_frame(flows=True), check_exact=True)
+    assert (first.histories is None) == (second.histories is None)
+    for key in ("history", "people", "prescriptions", "stays") if first.histories else ():
+        pd.testing.assert_frame_equal(getattr(first, key), getattr(second, key), check_exact=True)

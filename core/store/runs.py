@@ -50,6 +50,10 @@ def _waiting(folder: Path, name: str, digest: str) -> Path:
     return folder / f".{name}.{digest[:16]}{DRAFT}"
 
 
+def _drafts(folder: Path) -> set[Path]:
+    return {path for name in (*TABLES, mf.NAMES[mf.RUN]) for path in folder.glob(f".{name}.*{DRAFT}")}
+
+
 def _series(run: Run, series: Mapping[str, np.ndarray]) -> Iterator[pa.Table]:
     size = max(_GROUP // len(run.times), 1)
     for first in range(0, run.replicates, size):
@@ -107,7 +111,7 @@ def save_run(run: Run, path: PathLike) -> Path:
     folder, files = output_folder(path), {}
     check_folder(folder)
     with sole_writer(folder), writing(folder):
-        old, before = check_folder(folder), set(folder.glob(f".*.parquet.*{DRAFT}"))
+        old, before = check_folder(folder), _drafts(folder)
         try:
             for name, parts in zip(TABLES, _tables(run), strict=False):
                 with drafting(folder / name) as draft:
@@ -121,7 +125,7 @@ def save_run(run: Run, path: PathLike) -> Path:
             content = _describe(run, files)
             mf.write_manifest(folder, mf.RUN, content)
         except StorageError:
-            for draft in set(folder.glob(f".*.parquet.*{DRAFT}")) - before:
+            for draft in _drafts(folder) - before:
                 draft.unlink()
             raise
         for name, digest in files.items():

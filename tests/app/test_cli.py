@@ -2,15 +2,12 @@ import html.parser
 import re
 import shlex
 import shutil
-import sys
-import warnings
 
 import pandas as pd
 import pytest
 from support import PUBLISHED, ROOT, python, shared
 
 import opioidsim as osim
-from opioidsim.app.cli import main
 
 SWITCH = """
 [compartments]
@@ -20,22 +17,6 @@ P = 0.1
 start = { from = "S", to = "P", rate = 1 }
 finish = { from = "P", to = "S", rate = 1 }
 """
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """Run the command line in an empty folder, and return its exit code, output and error output."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, model=None):
-        if model is not None:
-            (tmp_path / "town.toml").write_text(model, encoding="utf-8")
-        monkeypatch.setattr(sys, "argv", ["opioidsim", *(line.split() if isinstance(line, str) else line)])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_help_imports_nothing_heavy(tmp_path):

@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.linalg import expm
-from support import LEVEL, STOCHASTIC, assert_law, assert_mean, chain, simulate
+from support import COUPLED, LEVEL, STOCHASTIC, assert_law, assert_mean, chain, simulate
 
-pytestmark = [pytest.mark.parametrize("engine", STOCHASTIC), pytest.mark.filterwarnings("ignore:.*rounds to nobody")]
+pytestmark = [
+    pytest.mark.parametrize("engine", STOCHASTIC + COUPLED),
+    pytest.mark.filterwarnings("ignore:.*rounds to nobody"),
+]
 
 
 def four_opioids_shares():

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import STOCHASTIC, assert_law, assert_mean, chain, simulate
+from support import COUPLED, STOCHASTIC, assert_law, assert_mean, chain, simulate
 
 # A rate, and its integral from 0 in closed form. The runs last 10, so a pulse of 0.01 is a thousandth.
 RATES = {
@@ -26,7 +26,7 @@ def arrivals(rate):
 
 @pytest.mark.parametrize("points", [2, 200])
 @pytest.mark.parametrize("shape", RATES)
-@pytest.mark.parametrize("engine", STOCHASTIC)
+@pytest.mark.parametrize("engine", STOCHASTIC + COUPLED)
 def test_arrivals_are_poisson(engine, shape, points):
     rate, integral = RATES[shape]
     replicates = 600 if engine == "agents" else 3_000
@@ -48,7 +48,7 @@ def test_the_ode_and_large_leaps_follow_the_integral(shape, points):
 
 
 @pytest.mark.parametrize("shape", ["ramp", "sine", "pulse"])
-@pytest.mark.parametrize("engine", STOCHASTIC)
+@pytest.mark.parametrize("engine", STOCHASTIC + COUPLED)
 def test_a_hazard_gives_binomial_survival(engine, shape):
     rate, integral = RATES[shape]
     run = simulate(chain(("leave", "A", "B", f"({rate}) / 20"), A=100, B=0), engine, times=[10], replicates=600)
