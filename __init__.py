@@ -32,10 +32,14 @@ if TYPE_CHECKING:
     from opioidsim.analysis.sobol import sobol as sobol
     from opioidsim.app.comparison_plots import plot_comparison as plot_comparison
     from opioidsim.app.diagram import plot_diagram as plot_diagram
+    from opioidsim.app.engine_plots import plot_engines as plot_engines
+    from opioidsim.app.engine_plots import plot_means as plot_means
+    from opioidsim.app.engine_plots import plot_outcomes as plot_outcomes
     from opioidsim.app.extinction_plots import plot_distribution as plot_distribution
     from opioidsim.app.extinction_plots import plot_extinction as plot_extinction
     from opioidsim.app.fit_plots import plot_fit as plot_fit
     from opioidsim.app.noise_plots import plot_noise as plot_noise
+    from opioidsim.app.people_plots import plot_stays as plot_stays
     from opioidsim.app.people_plots import plot_time_to as plot_time_to
     from opioidsim.app.people_plots import plot_timeline as plot_timeline
     from opioidsim.app.plots import plot_run as plot_run
@@ -104,10 +108,11 @@ _MODULES = {
     "analysis.sobol": ["sobol"],
     "app.comparison_plots": ["plot_comparison"],
     "app.diagram": ["plot_diagram"],
+    "app.engine_plots": ["plot_engines", "plot_means", "plot_outcomes"],
     "app.extinction_plots": ["plot_distribution", "plot_extinction"],
     "app.fit_plots": ["plot_fit"],
     "app.noise_plots": ["plot_noise"],
-    "app.people_plots": ["plot_time_to", "plot_timeline"],
+    "app.people_plots": ["plot_stays", "plot_time_to", "plot_timeline"],
     "app.plots": ["plot_run"],
     "app.report": ["write_report"],
     "app.scenario_plots": ["plot_scenarios"],

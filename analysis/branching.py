@@ -1,5 +1,6 @@
 """The branching-process approximation: a few cases in a large population, each with its own line of descent."""
 
+import contextlib
 import dataclasses
 from dataclasses import dataclass, field
 
@@ -10,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 
 from ..core.base import BaseModel
 from ..core.catalogue import ModelLike, as_model
-from ..core.errors import ModelError
+from ..core.errors import ModelError, OpioidsimError
 from ..core.evaluate import Floats
 from ..core.kinetics import Kinetics
 from ..core.network import Network
@@ -20,6 +21,8 @@ from ..ode.field import Field
 from ..ode.free import free_state, without_cases
 from ..ode.integrate import integrate
 from .zero import ways_back
+
+_FEW_CASES = 0.1  # as a share of N
 
 
 class _Lines:
@@ -134,3 +137,12 @@ def branching(model: ModelLike, *, population: int | None = None, compartments: 
         dataclasses.replace(network, initial=without_cases(network, watch).initial),
         model,
     )
+
+
+def few_cases(model: BaseModel, population: int, compartments: Compartments) -> Branching | None:
+    """The branching process, where there is one and the cases are few enough for it to mean something."""
+    with contextlib.suppress(OpioidsimError):
+        lines = branching(model, population=population, compartments=compartments)
+        if 0 < sum(lines.cases.values()) <= _FEW_CASES * population:
+            return lines
+    return None

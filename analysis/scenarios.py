@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..core.base import BaseModel, whole_number
 from ..core.catalogue import ModelLike, as_model
+from ..core.ensembles import mean_interval
 from ..core.errors import OpioidsimError, SettingsError, shorten, warn
-from ..core.evaluate import Floats
 from ..core.policy import BASELINE, Policy, scenario_models, usual_outcomes
 from ..core.results import Run, draw, pick
 from ..core.seeds import name_key, resolve_seed
@@ -32,13 +31,6 @@ if TYPE_CHECKING:
 
 PAIRS = {"ode": 1, "ssa": 1_000, "tau": 1_000, "agents": 100}
 _FEW_DIFFERENCES = 20
-
-
-def mean_interval(values: Floats) -> tuple[Floats, Floats]:
-    """Student's 95% interval for the mean along the first axis. One value has none."""
-    count, mean = len(values), values.mean(axis=0)
-    half = special.stdtrit(count - 1, 0.975) * values.std(axis=0, ddof=1) / count**0.5 if count > 1 else np.nan
-    return mean - half, mean + half
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -216,6 +216,25 @@ def experiment(
     raise typer.Exit(study.list_all() if listing or name is None else study.run_named(name, quick, out))
 
 
+@app.command()
+def explore(
+    model: Name = "spar",
+    changes: Sets = None,
+    population: Population = None,
+    until: Until = None,
+    seed: Annotated[int | None, Option(metavar="N", help="1 by default.")] = None,
+    port: Annotated[int | None, Option(metavar="N", help="8765 by default, or any free one if that is taken.")] = None,
+    no_browser: Annotated[bool, Option("--no-browser", help="Only print the page's address.")] = False,
+) -> None:
+    """Open a page on which to play with a model. It needs the extra `app`, and no internet."""
+    from .commands import assignments
+    from .explorer.server import serve
+
+    serve(
+        model, assignments("--set", changes or ()), port, not no_browser, population=population, until=until, seed=seed
+    )
+
+
 def _leave_now() -> None:
     """Exit without waiting for a thread that is compiling, which nothing can interrupt."""
     remark("Interrupted.")

@@ -1,6 +1,5 @@
 """What each command does. The command line imports this only once it has something to run."""
 
-import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from ..core.model import Model
 from ..core.results import Run
 from ..core.selection import read_output
 from .files import output_folder, picture, results_folder, write_all, write_bytes
+from .options import number_or_text
 from .terminal import figure, remark, say, table
 
 EXIT_CODES = {"agree": 0, "differ": 1, "inconclusive": 3}
@@ -27,8 +27,7 @@ def assignments(flag: str, items: Sequence[str]) -> dict[str, float | str]:
                 f"{flag} takes name=value, as in {flag} {'A=5' if flag == '--count' else 'zeta=0.5'}, "
                 f"not {shorten(item)}."
             )
-        is_number = re.fullmatch(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
-        values[key] = float(text) if is_number else text
+        values[key] = number_or_text(text)
     return values
 
 

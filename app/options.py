@@ -28,6 +28,11 @@ def fraction(text: str) -> float:
         raise typer.BadParameter(f"{text!r} is not a fraction, such as 0.02 or 2%.") from None
 
 
+def number_or_text(text: str) -> float | str:
+    """Anything that is not plainly a number is left for the model to read as an expression."""
+    return float(text) if re.fullmatch(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?", text) else text
+
+
 def count(*flags: str, help: str) -> Any:
     return Option(*flags, parser=whole, metavar="N", help=help)
 

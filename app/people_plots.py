@@ -12,7 +12,9 @@ from matplotlib.ticker import PercentFormatter
 
 from ..core.errors import SettingsError
 from ..core.history import ONGOING, Histories
-from .style import ENGINE_COLOURS, compartment_colours, plain, tidy, time_label, titled
+from ..core.results import Run, pick
+from ..core.survival import kaplan_meier
+from .style import ENGINE_COLOURS, compartment_colours, legend_below, panels, plain, tidy, time_label, titled
 
 MAX_PEOPLE, _USUAL_PEOPLE = 100, 15
 
@@ -84,4 +86,26 @@ def plot_time_to(histories: Histories, compartments: str | Sequence[str] | None 
     axes.margins(x=0)
     axes.legend(frameon=False)
     tidy(axes)
+    return figure
+
+
+def plot_stays(run: Run, compartment: str) -> Figure:
+    """How long the stays that began in an agents run last, beside the exponential law that an ODE assumes."""
+    pick(run.counts, compartment, "compartment")
+    stays = run.stays[(run.stays["compartment"] == compartment) & ~run.stays["began_before"]]
+    ended, lengths = stays["end"].notna().to_numpy(), (stays["end"].fillna(run.kept.end) - stays["start"]).to_numpy()
+    figure, (axes,) = panels(1, f"Length of {len(stays):,} stays in {compartment}")
+    figure.set_size_inches(5.2, 3.2)
+    if ended.any():
+        curve, mean = kaplan_meier(lengths, ended), lengths.sum() / ended.sum()
+        times = np.linspace(0, min(3 * mean, run.kept.end), 301)
+        times = times if curve["survival"].iloc[-1] == 0 else times[times <= lengths.max()]
+        left = np.append(1.0, curve["survival"])[np.searchsorted(curve["time"], times, "right")]
+        axes.plot(times, np.exp(-times / mean), "--", color="black", lw=2, zorder=5, label="exponential, as in the ODE")
+        axes.plot(times, left, color=ENGINE_COLOURS["agents"], linewidth=2, label="agents")
+    axes.set(xlabel=f"{time_label(run.model)} since entry", ylabel=plain(f"Still in {compartment}", 24))
+    axes.set_ylim(-0.03, 1.03)
+    axes.yaxis.set_major_formatter(PercentFormatter(1.0))
+    axes.margins(x=0)
+    legend_below(figure, axes)
     return figure

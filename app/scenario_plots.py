@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ..analysis.scenarios import Scenarios, mean_interval
+from ..analysis.scenarios import Scenarios
+from ..core.ensembles import mean_interval
 from .style import compartment_colours, count_bins, legend_below, panels, plain, time_label, with_commas
 
 _MOST_OUTCOMES = 6

@@ -10,6 +10,13 @@ from .base import fraction
 from .evaluate import Floats
 
 
+def mean_interval(values: np.ndarray, level: float = 0.95) -> tuple[Floats, Floats]:
+    """Student's interval for the mean along the first axis. One value has none."""
+    count, mean = len(values), values.mean(axis=0)
+    half = stats.t.isf((1 - level) / 2, count - 1) * values.std(axis=0, ddof=1) / count**0.5 if count > 1 else np.nan
+    return mean - half, mean + half
+
+
 def quantiles(series: Mapping[str, np.ndarray], times: Floats, levels: float | Sequence[float]) -> pd.DataFrame:
     """The interval is from order statistics, and assumes no distribution. An end that needs more runs is NaN."""
     chosen = [fraction("level", level) for level in (levels if isinstance(levels, Iterable) else [levels])]
@@ -28,9 +35,7 @@ def intervals(series: Mapping[str, np.ndarray], times: Floats, level: float) -> 
     tail = (1 - fraction("level", level)) / 2
     tables = []
     for key, values in series.items():
-        count, mean = len(values), values.mean(axis=0)
-        half = stats.t.isf(tail, count - 1) * values.std(axis=0, ddof=1) / count**0.5 if count > 1 else np.nan
-        low, high = np.quantile(values, [tail, 1 - tail], axis=0)
-        columns = {"mean": mean, "mean_low": mean - half, "mean_high": mean + half, "low": low, "high": high}
+        found = (values.mean(axis=0), *mean_interval(values, level), *np.quantile(values, [tail, 1 - tail], axis=0))
+        columns = dict(zip(("mean", "mean_low", "mean_high", "low", "high"), found, strict=True))
         tables.append(pd.DataFrame({"compartment": key, "time": times} | columns))
     return pd.concat(tables, ignore_index=True)

@@ -163,6 +163,10 @@ class Model(BaseModel):
         """A copy in which these compartments start with so many people, whatever N is."""
         return self._changed("compartments", "count", {**(counts or {}), **more})
 
+    def with_agent_rates(self, rates: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy in which these transitions have an `agent_rate`, as in `addict="gamma * entries(P)"`."""
+        return self._changed("transitions", "agent_rate", {**(rates or {}), **more})
+
     def with_agents(self, **tables: Any) -> Self:
         """A copy with other `stay`, `traits` or `network` tables, as in `stay={"P": "fixed"}`."""
         return self._redeclared({**self.to_dict(), "agents": {**self.to_dict().get("agents", {}), **tables}})

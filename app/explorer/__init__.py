@@ -1,0 +1,1 @@
+"""The explorer: a page on which a model is run again whenever a control moves."""

@@ -1,0 +1,127 @@
+"""Serve the page on loopback, from installed files alone."""
+
+import contextlib
+import importlib.util
+import os
+import socket
+import threading
+import time
+import warnings
+import webbrowser
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ...core.catalogue import models
+from ...core.errors import OpioidsimError, OpioidsimWarning, SettingsError
+from ..terminal import remark
+
+HOST, USUAL_PORT = "127.0.0.1", 8765
+_INSTALL = 'Install the extra: pip install "opioidsim[app]", or in a checkout pip install ".[app]"'
+_SOLARA = {
+    "SOLARA_APP": f"{__package__}.page",
+    "SOLARA_MODE": "production",
+    "SOLARA_TELEMETRY_MIXPANEL_ENABLE": "false",
+    "SOLARA_ASSETS_PROXY": "true",  # the page then asks this server for its scripts
+    "SOLARA_ASSETS_FONTAWESOME_ENABLED": "false",
+    "SOLARA_THEME_SHOW_BANNER": "false",
+    "SOLARA_THEME_LOADER": "plain",
+    "SOLARA_THEME_TITLE": "opioidsim explorer",
+    "SOLARA_KERNEL_CULL_TIMEOUT": "1h",
+}
+
+
+def _listen(port: int | None) -> socket.socket:
+    """On the port asked for; or else on the usual one, or any that is free."""
+    if port is not None and not 0 <= port <= 65_535:
+        raise SettingsError(f"--port must be from 1 to 65535, or 0 for any free one, not {port}.")
+    try:
+        return socket.create_server((HOST, USUAL_PORT if port is None else port))
+    except OSError as error:
+        if port is None:
+            return _listen(0)
+        raise SettingsError(
+            f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}. Give another --port."
+        ) from None
+
+
+def _only_ours(app: Any, port: int) -> Any:
+    """Refuse what another site's page sends here, whether by its own name or by ours."""
+    from starlette.responses import PlainTextResponse
+
+    async def guarded(scope: dict[str, Any], receive: Any, send: Any) -> None:
+        headers = dict(scope.get("headers", ()))
+        host = headers.get(b"host", b"")
+        ours = host.split(b":")[0] in (HOST.encode(), b"localhost")  # on any port, which a tunnel may change
+        if scope["type"] == "lifespan" or (ours and headers.get(b"origin") in (None, b"http://" + host)):
+            await app(scope, receive, send)
+        elif scope["type"] == "websocket":
+            await send({"type": "websocket.close"})
+        else:
+            await PlainTextResponse(f"Open http://{HOST}:{port}", 403)(scope, receive, send)
+
+    return guarded
+
+
+def _application(port: int) -> Any:
+    os.environ.update(_SOLARA)
+    from solara.server import settings
+    from solara.server import starlette as solara_server
+    from starlette.applications import Starlette
+    from starlette.routing import Mount
+    from starlette.staticfiles import StaticFiles
+
+    assets = Path(settings.assets.proxy_cache_dir)
+    if not any(assets.glob("@widgetti/solara-vuetify*")):
+        raise SettingsError(f"The explorer needs solara-assets, which holds its scripts. {_INSTALL}")
+    # Ahead of Solara's own route, which would fetch a missing file from the internet.
+    routes = [Mount("/_solara/cdn", StaticFiles(directory=assets)), *solara_server.routes]
+    return _only_ours(Starlette(routes=routes, lifespan=solara_server.lifespan), port)
+
+
+def _warm_up(reference: str) -> None:
+    """Compile what the first presses will need, while the browser opens."""
+    from ...harness.simulate import simulate
+
+    for engine, replicates in (("ssa", 20), ("agents", 1), ("tau", 1), ("ssa", 1)):
+        with contextlib.suppress(OpioidsimError):
+            simulate(reference, engine, until=1e-6, replicates=replicates, workers=1, max_events=1e6, progress=False)
+
+
+def serve(
+    reference: str, changes: Mapping[str, float | str], port: int | None, browser: bool, **settings: float | None
+) -> None:
+    """Run until Ctrl-C. `changes` and `settings` are what the controls hold at first."""
+    if not all(map(importlib.util.find_spec, ("solara", "starlette", "uvicorn"))):
+        raise SettingsError(f"The explorer needs Solara. {_INSTALL}")
+    import uvicorn
+
+    from .form import preset
+    from .session import show_warning
+
+    reference = reference if reference in models() or not os.path.isfile(reference) else os.path.abspath(reference)
+    first, listener = preset(reference, changes, **settings), _listen(port)
+    port = listener.getsockname()[1]
+    application = _application(port)
+    from .page import START
+
+    START.update(
+        references=list(dict.fromkeys([reference, *models()] if reference not in models() else models())), first=first
+    )
+    warnings.showwarning = show_warning
+    warnings.simplefilter("always", OpioidsimWarning)
+    warnings.filterwarnings("ignore", "Cookies with samesite")
+    server = uvicorn.Server(uvicorn.Config(application, log_level="error", loop="asyncio"))
+    thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
+    thread.start()
+    while thread.is_alive() and not server.started:
+        time.sleep(0.02)
+    if server.started:
+        print(f"http://{HOST}:{port}", flush=True)
+        remark("The explorer is at that address. Ctrl-C stops it.")
+        threading.Thread(target=_warm_up, args=[reference], daemon=True).start()
+        if browser:
+            webbrowser.open(f"http://{HOST}:{port}")
+    while thread.is_alive():
+        thread.join(0.2)
+    raise RuntimeError("The explorer's server stopped.")
