@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from opioidsim.app.extinction_plots import plot_extinction as plot_extinction
     from opioidsim.app.fit_plots import plot_fit as plot_fit
     from opioidsim.app.noise_plots import plot_noise as plot_noise
+    from opioidsim.app.notebook import to_html as to_html
     from opioidsim.app.people_plots import plot_stays as plot_stays
     from opioidsim.app.people_plots import plot_time_to as plot_time_to
     from opioidsim.app.people_plots import plot_timeline as plot_timeline
@@ -112,6 +113,7 @@ _MODULES = {
     "app.extinction_plots": ["plot_distribution", "plot_extinction"],
     "app.fit_plots": ["plot_fit"],
     "app.noise_plots": ["plot_noise"],
+    "app.notebook": ["to_html"],
     "app.people_plots": ["plot_stays", "plot_time_to", "plot_timeline"],
     "app.plots": ["plot_run"],
     "app.report": ["write_report"],

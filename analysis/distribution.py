@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from ..core.base import BaseModel
+from ..core.display import Shown, draw
 from ..core.evaluate import Floats
-from ..core.results import draw, pick
+from ..core.results import pick
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Distribution:
+class Distribution(Shown):
     """`counts["A"][x]` people are in A in state x, which has probability `probabilities[x]`.
 
     At a `time`, `error` bounds the probability that truncation has lost. A quasi-stationary distribution has

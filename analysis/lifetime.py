@@ -64,7 +64,7 @@ class Lifetime:
 
     def _factor(self, hub: int) -> bool:
         """Factor the system without this state. Returns whether that is well conditioned."""
-        self._hub, self._rest = hub, self._order[self._order != hub]
+        self._rest = self._order[self._order != hub]
         inner = self._system[self._rest][:, self._rest].tocsc()
         inner.setdiag(inner.diagonal() * (1 + 2e-16))  # never exactly singular
         options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}

@@ -11,9 +11,10 @@ import pandas as pd
 
 from ..core.base import BaseModel, whole_number
 from ..core.catalogue import ModelLike, as_model
+from ..core.display import Shown, draw
 from ..core.errors import SettingsError, shorten
 from ..core.inputs import Inputs, span_of
-from ..core.results import draw, pick
+from ..core.results import pick
 from ..core.selection import names_in
 from ..harness.sweep import sweep
 
@@ -24,7 +25,7 @@ MAX_SIDE = 2_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ParameterMap:
+class ParameterMap(Shown):
     """`result["A"]` is people, with a row for each value of `y` and a column for each of `x`.
 
     From a stochastic engine it is the mean over replicates. `frame` is the whole sweep.

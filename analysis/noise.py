@@ -15,11 +15,12 @@ from scipy import linalg, optimize, special
 
 from ..core.base import BaseModel, fraction, positive_number
 from ..core.catalogue import ModelLike, as_model
+from ..core.display import Shown, draw
 from ..core.entry import MAX_POPULATION
 from ..core.errors import LimitError, ModelError, SettingsError, shorten, warn
 from ..core.evaluate import Floats
 from ..core.kinetics import Kinetics
-from ..core.results import draw, pick
+from ..core.results import pick
 from ..harness.settings import output_grid
 from ..ode.equilibria import equilibria
 from ..ode.noise import noise_along, noise_at_rest
@@ -33,7 +34,7 @@ _STEPS = 1_024
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LinearNoise:
+class LinearNoise(Shown):
     """Means and covariances of the counts, in people and people squared.
 
     At equilibrium `times` is None, and `variance["A"]` is a number. Along a path it has a value for each

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.base import BaseModel, positive_number
+from ..core.display import Shown, draw
 from ..core.errors import SettingsError
 from ..core.evaluate import Floats
-from ..core.results import draw
 from ..core.selection import joined
 from .branching import Branching, branching
 from .estimates import Estimate, positive_mean, wilson
@@ -33,7 +33,7 @@ def curve_table(times: Floats, estimates: list[Estimate], **columns: np.ndarray)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Extinction:
+class Extinction(Shown):
     """When `compartments` are first all empty, up to time `until`.
 
     That is extinction only if zero is `absorbing`. Otherwise `ways_back` names what refills them, the

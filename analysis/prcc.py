@@ -58,14 +58,10 @@ def prcc(
     for the number of inputs.
     """
     model, seed = as_model(model), resolve_seed(seed)
-    settings = {
-        "engine": engine,
-        "population": population,
-        "until": until,
-        "replicates": replicates,
-        "workers": workers,
-    }
-    design = Design(model, output, spans(model, vary, within, initial, population), **settings)
+    ranges = spans(model, vary, within, initial, population)
+    design = Design(
+        model, output, ranges, engine=engine, population=population, until=until, replicates=replicates, workers=workers
+    )
     names = design.names
     rows = whole_number("samples", samples, MAX_NUMBERS // len(names))
     if rows < 2 * len(names) + 10:
@@ -80,5 +76,4 @@ def prcc(
         values, good = design.evaluate(rows, 1, points, report)
     ranks = stats.rankdata(cube[:, good], axis=1)
     tables = {label: _table(names, ranks, own[:, 0], steady(label, own)) for label, own in values.items()}
-    ranges = dict(zip(names, map(tuple, design.bounds.tolist()), strict=True))
     return by_output(tables, output, seed=seed, solves=rows, left_out=int((~good).sum()), ranges=ranges)

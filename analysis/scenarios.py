@@ -12,10 +12,11 @@ import pandas as pd
 
 from ..core.base import BaseModel, whole_number
 from ..core.catalogue import ModelLike, as_model
+from ..core.display import Shown, draw
 from ..core.ensembles import mean_interval
 from ..core.errors import OpioidsimError, SettingsError, shorten, warn
 from ..core.policy import BASELINE, Policy, scenario_models, usual_outcomes
-from ..core.results import Run, draw, pick
+from ..core.results import Run, pick
 from ..core.seeds import name_key, resolve_seed
 from ..core.selection import choice, names_in, read_output
 from ..core.threads import Progress
@@ -34,7 +35,7 @@ _FEW_DIFFERENCES = 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Scenarios:
+class Scenarios(Shown):
     """`runs` has the baseline first. `values[outcome][scenario]` has the shape (replicate, time)."""
 
     runs: Mapping[str, Run]

@@ -91,14 +91,10 @@ def sobol(
     `first_high`. `second_order` adds a row per pair, and on a stochastic engine chance is an input too.
     """
     model, seed = as_model(model), resolve_seed(seed)
-    settings = {
-        "engine": engine,
-        "population": population,
-        "until": until,
-        "replicates": replicates,
-        "workers": workers,
-    }
-    design = Design(model, output, spans(model, vary, within, initial, population), **settings)
+    ranges = spans(model, vary, within, initial, population)
+    design = Design(
+        model, output, ranges, engine=engine, population=population, until=until, replicates=replicates, workers=workers
+    )
     usual = 256 if design.stochastic else 8_192
     rows = usual if samples is None else whole_number("samples", samples, MAX_SAMPLES)
     if rows < 16:
@@ -134,5 +130,4 @@ def sobol(
 
     with reporting(None if callable(progress) else progress, f"{model.name}: indices") as report:
         run_batches(analyse, [range(k, k + 1) for k in range(len(labels))], design.sweeper.workers, report)
-    ranges = dict(zip(design.names, map(tuple, design.bounds.tolist()), strict=True))
     return by_output(tables, output, seed=seed, solves=rows * each, left_out=int((~good).sum()), ranges=ranges)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from .options import Cluster, Counts, MaxEvents, Name, Population, Quiet, Seed, Sets, Until, Workers, count
+from .options import Cluster, Counts, MaxEvents, Name, Population, Quiet, Seed, Sets, Until, Workers, count, sums
 
 
 def scenarios(
@@ -42,7 +42,7 @@ def scenarios(
         policies or (),
         out,
         engine=engine,
-        outcomes=[part.strip() for item in outcomes or () for part in item.split(",")] or None,
+        outcomes=sums(outcomes),
         population=population,
         until=until,
         replicates=replicates,

@@ -25,6 +25,7 @@ from .options import (
     Workers,
     count,
     fraction,
+    sums,
 )
 from .terminal import remark
 
@@ -119,7 +120,7 @@ def run(
         out,
         replicates,
         noise,
-        [part.strip() for item in plot or () for part in item.split(",")] or None,
+        sums(plot),
         population=population,
         until=until,
         points=points,

@@ -11,7 +11,7 @@ from ..core.errors import SettingsError, shorten
 from ..core.model import Model
 from ..core.results import Run
 from ..core.selection import read_output
-from .files import output_folder, picture, results_folder, write_all, write_bytes
+from .files import output_file, output_folder, picture, results_folder, write_all, write_bytes
 from .options import number_or_text
 from .terminal import figure, remark, say, table
 
@@ -80,14 +80,8 @@ def show(model: BaseModel, out: Path | None, kernel: bool) -> None:
     if out is not None:
         from .diagram import plot_diagram
 
-        path = _file(out, "diagram.png", ".svg", ".pdf")
+        path = output_file(out, "diagram.png", ".svg", ".pdf")
         remark(f"Wrote {write_bytes(path, picture(plot_diagram(model), path.suffix[1:].lower()))}")
-
-
-def _file(out: Path, usual: str, *other_suffixes: str) -> Path:
-    """`--out` names the file if it ends like one, and otherwise its folder."""
-    path = out if out.suffix.lower() in (Path(usual).suffix, *other_suffixes) else out / usual
-    return output_folder(path.parent) / path.name
 
 
 def export(model: BaseModel, population: int | None, out: Path | None) -> None:
@@ -97,7 +91,7 @@ def export(model: BaseModel, population: int | None, out: Path | None) -> None:
     if out is None:
         sys.stdout.buffer.write(content)
     else:
-        remark(f"Wrote {write_bytes(_file(out, 'model.xml', '.sbml'), content)}")
+        remark(f"Wrote {write_bytes(output_file(out, 'model.xml', '.sbml'), content)}")
 
 
 def run(

@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from ..core.selection import choice
 from ..harness.comparison import Comparison
@@ -12,16 +12,19 @@ from .style import (
     ENGINE_COLOURS,
     ENGINE_MARKERS,
     MAX_PANELS,
+    Plate,
+    count_bins,
+    label_path,
     legend_below,
     panels,
+    percent,
     plain,
+    subplots,
     tidy,
-    time_label,
     titled,
-    with_commas,
 )
 
-_LADDER_PANELS, _BINS = 8, 40
+_LADDER_PANELS = 8
 
 
 def plot_comparison(comparison: Comparison, kind: str = "paths") -> Figure:
@@ -30,7 +33,7 @@ def plot_comparison(comparison: Comparison, kind: str = "paths") -> Figure:
 
 
 def _nothing(message: str) -> Figure:
-    figure = plt.figure(figsize=(7, 1.2))
+    figure = plt.figure(figsize=(7, 1.2), FigureClass=Plate)
     figure.text(0.5, 0.5, message, ha="center", va="center")
     return figure
 
@@ -49,10 +52,7 @@ def _paths(comparison: Comparison) -> Figure:
             draw_band(axes, run.times, values, colour)
             style = {"marker": ENGINE_MARKERS[engine], "markevery": (4 * list(runs).index(engine), 14), "markersize": 4}
             axes.plot(run.times, values.mean(axis=0), color=colour, linewidth=1.3, label=engine, **style)
-        axes.set(xlabel=time_label(model), ylabel=plain(model.unit.capitalize()))
-        axes.set_title(titled(model, key), fontsize=10)
-        axes.margins(x=0)
-        with_commas(axes.yaxis)
+        label_path(axes, model, key)
     legend_below(figure, grid[0])
     return figure
 
@@ -65,9 +65,7 @@ def _convergence(comparison: Comparison) -> Figure:
         return _nothing("There are no runs that vary, so there is no ladder of N to show.")
     keys = list(dict.fromkeys(ladder["compartment"]))[:_LADDER_PANELS]
     size = (max(2.9 * len(keys), 8), 6.4)
-    figure, grid = plt.subplots(
-        2, len(keys), figsize=size, sharex=True, sharey="row", layout="constrained", squeeze=False
-    )
+    figure, grid = subplots(2, len(keys), size, sharex=True, sharey="row")
     for (above, below), key in zip(grid.T, keys, strict=True):
         rows = ladder[ladder["compartment"] == key]
         for engine, own in rows.groupby("engine", sort=False):
@@ -97,7 +95,7 @@ def _convergence(comparison: Comparison) -> Figure:
         for axes in (above, below):
             tidy(axes)
             axes.set(xscale="log", yscale="log")
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.6g}%"))
+            axes.yaxis.set_major_formatter(percent())
             axes.yaxis.set_minor_formatter(NullFormatter())
     gaps = ladder["gap"].abs().clip(lower=1e-7)
     grid[0, 0].set_ylim(
@@ -121,9 +119,8 @@ def _distributions(comparison: Comparison) -> Figure:
     figure, grid = panels(len(keys), f"{model.name} at N = {first.population:,} and t = {first.times[-1]:g}, by engine")
     for axes, key in zip(grid, keys, strict=True):
         finals = {engine: run[key][:, -1] for engine, run in comparison.samples.items()}
-        low, high = np.quantile(np.concatenate(list(finals.values())), [0.0005, 0.9995], method="nearest")
-        width = max(np.ceil((high - low + 1) / _BINS), 1)
-        edges = np.arange(low - 0.5, high + width, width)
+        edges = count_bins(np.quantile(np.concatenate(list(finals.values())), [0.0005, 0.9995], method="nearest"))
+        width = edges[1] - edges[0]
         for place, (engine, values) in enumerate(finals.items()):
             shares, part = np.histogram(values, edges)[0] / len(values), 0.86 * width / len(finals)
             left = edges[:-1] + 0.07 * width + place * part

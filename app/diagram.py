@@ -12,7 +12,7 @@ from matplotlib.path import Path
 
 from ..core.base import Arrow, BaseModel
 from ..core.errors import LimitError
-from .style import compartment_colours, plain
+from .style import Plate, compartment_colours, plain
 
 MAX_BOXES = 60
 _WIDTH, _HEIGHT, _ROW, _LETTER = 1.45, 0.9, 1.95, 0.075  # inches
@@ -73,7 +73,7 @@ def plot_diagram(model: BaseModel) -> Figure:
     longest = max((len(line) for link in links for line in words[link].split("\n")), default=4)
     places, column = _places(keys, links, gap=max(1.0, longest * _LETTER + 0.55) + 1.2 * (len(links) > len(keys) + 6))
 
-    figure = plt.figure()
+    figure = plt.figure(FigureClass=Plate)
     axes: Any = figure.add_axes((0, 0, 1, 1))
     reach = [
         centre + side * np.array([_WIDTH / 2 + 0.5, _HEIGHT / 2 + 0.2])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from ..analysis.branching import few_cases
@@ -24,6 +24,7 @@ from .style import (
     count_bins,
     legend_below,
     panels,
+    percent,
     plain,
     time_label,
     titled,
@@ -64,10 +65,6 @@ def noise_of(ode: Run) -> LinearNoise | None:
     return _noise(ode.model, ode.population, float(ode.times[-1]))
 
 
-def _percent(axis: Any) -> None:
-    axis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:,.6g}%"))
-
-
 def _runs(run: Run) -> str:
     return f"{run.replicates:,} run{'s' * (run.replicates > 1)}"
 
@@ -98,7 +95,7 @@ def plot_engines(runs: Sequence[Run], compartments: Compartments = None) -> Figu
                 axes.fill_between(noise.times, *band, color="#DADADA", lw=0, label="95% of runs, by the linear noise")
             axes.set(xlim=(0, ode.times[-1]), ylim=(max(low, min(path.min(), 0)) - 0.02 * (high - low), high))
             axes.set_xlabel(time_label(ode.model))
-            _percent(axes.yaxis)
+            axes.yaxis.set_major_formatter(percent())
         label = titled(ode.model, key) if len(keys) < 3 else plain(key, 14)
         row[0].set_ylabel(f"{label}\n(share of N)")
     for axes, run in zip(grid, others, strict=False):
@@ -170,7 +167,7 @@ def plot_outcomes(runs: Sequence[Run], compartments: Compartments = None) -> Fig
     axes.set_title("Where the runs end", size=11)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     with_commas(axes.xaxis)
-    _percent(axes.yaxis)
+    axes.yaxis.set_major_formatter(percent())
     if zeros:
         axes.get_gridspec().set_width_ratios([5, 3])
         _draw_zeros(grid[1], others, finals, chance)
@@ -192,4 +189,4 @@ def _draw_zeros(axes: Any, runs: Sequence[Run], finals: Sequence[np.ndarray], ch
     axes.set_ylim(0, max(1.15 * max(bar[-1] for bar in bars), 0.05))
     axes.set_title("Runs that end at zero", size=11)
     axes.grid(False, axis="x")
-    _percent(axes.yaxis)
+    axes.yaxis.set_major_formatter(percent())

@@ -28,6 +28,12 @@ def results_folder(out: Path | None, command: str, name: str) -> Path:
     return output_folder(results_path(out, command, name))
 
 
+def output_file(out: Path, usual: str, *other_suffixes: str) -> Path:
+    """`--out` names the file if it ends like one, and otherwise its folder."""
+    path = out if out.suffix.lower() in (Path(usual).suffix, *other_suffixes) else out / usual
+    return output_folder(path.parent) / path.name
+
+
 def _inert(value: Any) -> Any:
     """A spreadsheet shows a cell that starts with an apostrophe as text."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -10,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from ..analysis.fitting.losses import LOSSES
 from ..analysis.fitting.result import Fit
 from ..analysis.fitting.series import months
-from .style import METHOD_COLOURS, plain, tidy, time_label, with_commas
+from .style import METHOD_COLOURS, plain, subplots, tidy, time_label, with_commas
 
 _MOST_SERIES, _ACROSS = 12, 4
 
@@ -20,9 +19,7 @@ def plot_fit(fit: Fit) -> Figure:
     groups = list(fit.table.groupby("series", sort=False))[:_MOST_SERIES]
     across, rows = min(len(groups), _ACROSS), -(-len(groups) // _ACROSS)
     size = max(4.2 * across, 7.5), 5 * rows + 0.5
-    figure, grid = plt.subplots(
-        2 * rows, across, figsize=size, height_ratios=[2.4, 1] * rows, layout="constrained", squeeze=False
-    )
+    figure, grid = subplots(2 * rows, across, size, height_ratios=[2.4, 1] * rows)
     pairs = [(grid[2 * row, k], grid[2 * row + 1, k]) for row in range(rows) for k in range(across)]
     colour = METHOD_COLOURS["ssa"]
     legend: dict[str, Any] = {}

@@ -11,7 +11,7 @@ import pandas as pd
 from ..analysis.observations.read import read_observations
 from ..core.base import BaseModel
 from ..core.errors import SettingsError, shorten
-from .files import csv_text, output_folder, results_folder, write_all, write_bytes, write_csv
+from .files import csv_text, output_file, results_folder, write_all, write_bytes, write_csv
 from .options import read_spans
 from .terminal import remark, say, section, table
 
@@ -33,8 +33,7 @@ def data(frame: pd.DataFrame, out: Path | None) -> None:
         sys.stdout.flush()
         sys.stdout.buffer.write(csv_text(frame).encode())
     else:
-        path = out if out.suffix.lower() == ".csv" else out / "data.csv"
-        remark(f"Wrote {write_csv(output_folder(path.parent) / path.name, frame)}")
+        remark(f"Wrote {write_csv(output_file(out, 'data.csv'), frame)}")
 
 
 def _observed(items: Sequence[str]) -> dict[str, str] | str | None:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..analysis.noise import LinearNoise
 from ..core.results import pick
-from .style import chosen, compartment_colours, legend_below, panels, plain, time_label, titled, with_commas
+from .style import chosen, compartment_colours, label_path, legend_below, panels, time_label, titled
 
 _RELAXATIONS = 4
 
@@ -42,9 +42,6 @@ def plot_noise(noise: LinearNoise, compartments: str | Sequence[str] | None = No
         axes.fill_between(
             noise.times, low[key], high[key], color=colours[key], alpha=0.16, lw=0, label="95% of runs, as predicted"
         )
-        axes.set(xlabel=time_label(model), ylabel=plain(model.unit.capitalize()))
-        axes.set_title(titled(model, key), fontsize=10)
-        axes.margins(x=0)
-        with_commas(axes.yaxis)
+        label_path(axes, model, key)
     legend_below(figure, grid[0])
     return figure

@@ -64,6 +64,11 @@ def names(items: list[str] | None) -> list[str] | None:
     return [name for item in items or () for name in item.replace(",", " ").split()] or None
 
 
+def sums(items: list[str] | None) -> list[str] | None:
+    """The same for outputs, in which a sum such as "A + R" may have spaces."""
+    return [part.strip() for item in items or () for part in item.split(",")] or None
+
+
 Spans = dict[str, tuple[float, float] | None]
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -14,7 +13,7 @@ from ..core.errors import SettingsError
 from ..core.history import ONGOING, Histories
 from ..core.results import Run, pick
 from ..core.survival import kaplan_meier
-from .style import ENGINE_COLOURS, compartment_colours, legend_below, panels, plain, tidy, time_label, titled
+from .style import ENGINE_COLOURS, compartment_colours, legend_below, panels, plain, subplots, tidy, time_label, titled
 
 MAX_PEOPLE, _USUAL_PEOPLE = 100, 15
 
@@ -35,7 +34,7 @@ def plot_timeline(histories: Histories, people: int | Sequence[int] | None = Non
     stays = [histories.stays_of(person, replicate) for person in chosen]
     model, colours = histories.model, compartment_colours(histories.model.compartments)
     usual = next(iter(colours)) if model.closed else None  # most time is spent there, so it is drawn thin
-    figure, axes = plt.subplots(figsize=(10, 1.9 + 0.3 * len(chosen)), layout="constrained")
+    figure, ((axes,),) = subplots(1, 1, (10, 1.9 + 0.3 * len(chosen)))
     for row, (person, own) in enumerate(zip(chosen, stays, strict=True)):
         for stay in own.fillna({"end": histories.end}).itertuples():
             height, colour = 0.1 if stay.compartment == usual else 0.5, colours[stay.compartment]
@@ -64,7 +63,7 @@ def plot_time_to(histories: Histories, compartments: str | Sequence[str] | None 
     """The Kaplan-Meier curve of `Histories.time_to`, with its interval."""
     curve = histories.time_to(compartments, since=since)
     names = " or ".join(histories.named(compartments))
-    figure, axes = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
+    figure, ((axes,),) = subplots(1, 1, (7.5, 4.4))
     colour = ENGINE_COLOURS["agents"]
     axes.fill_between(
         curve["time"],

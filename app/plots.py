@@ -9,7 +9,14 @@ from matplotlib.figure import Figure
 from ..core.errors import SettingsError
 from ..core.results import Run
 from ..core.selection import read_output
-from .style import chosen, compartment_colours, legend_below, panels, plain, time_label, time_units, titled, with_commas
+from .style import (
+    chosen,
+    compartment_colours,
+    label_path,
+    legend_below,
+    panels,
+    time_units,
+)
 
 _SAMPLE_PATHS, _NOISE_TIMES = 3, 401
 
@@ -85,9 +92,6 @@ def plot_run(run: Run, compartments: str | Sequence[str] | None = None, *, noise
         axes.plot(times, values.mean(axis=0), color=colour, lw=2, marker=marker, label="mean" * several)
         if predicted is not None and key in predicted.compartments:
             _draw_noise(axes, predicted, key)
-        axes.set(xlabel=time_label(run.model), ylabel=plain(unit))
-        axes.set_title(titled(run.model, key), fontsize=10)
-        axes.margins(x=0)
-        with_commas(axes.yaxis)
+        label_path(axes, run.model, key, unit)
     legend_below(figure, grid[0])
     return figure

@@ -26,6 +26,7 @@ from .options import (
     count,
     fraction,
     names,
+    sums,
 )
 
 
@@ -158,7 +159,7 @@ def sensitivity(
     toolbox.sensitivity(
         commands.open_model(model, changes or (), counts or ()),
         method,
-        [part.strip() for item in outputs or () for part in item.split(",")],
+        sums(outputs),
         vary or (),
         until,
         equilibrium,

@@ -92,7 +92,7 @@ class Study:
 
         from ..harness.simulate import simulate
         from .plots import draw_band
-        from .style import legend_below, time_label
+        from .style import count_bins, legend_below, time_label
 
         title = f"A county of {COUNTY:,}: the ODE (dashed), and 95% of exact runs"
         (paths, spread), rows, finals = self.figure("county", title, 2), [], {}
@@ -105,9 +105,7 @@ class Study:
             colour, finals[label] = self.palette[seed - 1], values[:, -1]
             draw_band(paths, runs.times, values, colour)
             paths.plot(ode.times, line[0], "--", color=colour, label=label)
-            width = max(np.ptp(finals[label]) // 24, 1)
-            edges = np.arange(finals[label].min() - 0.5, finals[label].max() + width, width)
-            spread.hist(finals[label], edges, density=True, color=colour, alpha=0.45)
+            spread.hist(finals[label], count_bins(finals[label], 30), density=True, color=colour, alpha=0.45)
             spread.axvline(line[0, -1], color=colour, linestyle="--")
             low, high = np.quantile(finals[label], [0.025, 0.975])
             rows.append({"county": label, "ODE": line[0, -1], "mean": finals[label].mean(), "2.5%": low, "97.5%": high})

@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter
 
 from ..core.base import BaseModel
 from ..core.errors import SettingsError
+from ..core.textfiles import printable
 
 # Engines use the palette of Okabe and Ito, and compartments Paul Tol's muted one. Both suit colour-blind readers.
 ENGINE_COLOURS = {"ode": "#000000", "ssa": "#0072B2", "tau": "#E69F00", "agents": "#009E73"}
@@ -31,14 +32,27 @@ _COMPARTMENT_COLOURS = (
 MAX_PANELS = 24
 
 
+class Plate(Figure):
+    """A notebook shows a figure that a cell returns, and then every open one. This kind is shown once."""
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
+
+
+def subplots(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, Any]:
+    """A figure, and its axes by row and column."""
+    return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, FigureClass=Plate, **options)
+
+
 def compartment_colours(keys: Iterable[str]) -> dict[str, str]:
     return {key: _COMPARTMENT_COLOURS[i % len(_COMPARTMENT_COLOURS)] for i, key in enumerate(keys)}
 
 
 def plain(text: str, width: int = 40, lines: int = 2) -> str:
     """A user's text, wrapped, and kept from being read as mathematics."""
-    printable = "".join(letter if letter.isprintable() else " " for letter in text)
-    return "\n".join(textwrap.wrap(printable, width, max_lines=lines, placeholder=" ...")).replace("$", r"\$")
+    return "\n".join(textwrap.wrap(printable(text), width, max_lines=lines, placeholder=" ...")).replace("$", r"\$")
 
 
 def titled(model: BaseModel, key: str) -> str:
@@ -74,6 +88,19 @@ def with_commas(axis: Any) -> None:
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
 
 
+def percent() -> FuncFormatter:
+    """Shares as percentages, with only the digits that they need."""
+    return FuncFormatter(lambda share, _: f"{100 * share:,.6g}%")
+
+
+def label_path(axes: Any, model: BaseModel, key: str, unit: str = "") -> None:
+    """Title and label the panel of one compartment over time."""
+    axes.set(xlabel=time_label(model), ylabel=plain(unit or model.unit.capitalize()))
+    axes.set_title(titled(model, key), fontsize=10)
+    axes.margins(x=0)
+    with_commas(axes.yaxis)
+
+
 def count_bins(values: Any, most: int = 40) -> Any:
     """Edges for a histogram. For whole numbers, every bin holds equally many of them."""
     low, high = float(values.min()), float(values.max())
@@ -88,7 +115,7 @@ def panels(count: int, title: str, columns: int | None = None) -> tuple[Figure, 
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4)
     rows = math.ceil(count / columns)
     width = max(4.2 * columns, 7.0)
-    figure, grid = plt.subplots(rows, columns, figsize=(width, 2.9 * rows + 0.9), layout="constrained", squeeze=False)
+    figure, grid = subplots(rows, columns, (width, 2.9 * rows + 0.9))
     for axes in grid.flat[count:]:
         axes.remove()
     for axes in grid.flat[:count]:

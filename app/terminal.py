@@ -9,12 +9,9 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 from ..core.errors import OpioidsimError
+from ..core.textfiles import printable
 
 _STYLES = {"agree": "cyan", "differ": "bold red", "inconclusive": "yellow"}
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _width() -> int:
@@ -25,14 +22,14 @@ def _width() -> int:
 def say(text: str = "", *, indent: str = "") -> None:
     print(
         textwrap.fill(
-            _printable(text), _width(), initial_indent=indent, subsequent_indent=indent * 2, break_on_hyphens=False
+            printable(text), _width(), initial_indent=indent, subsequent_indent=indent * 2, break_on_hyphens=False
         )
     )
 
 
 def remark(text: str) -> None:
     """A line on standard error."""
-    print(_printable(text), file=sys.stderr, flush=True)
+    print(printable(text), file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
@@ -69,7 +66,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, right: Iter
     for i in kept:
         grid.add_column(Text(headings[i]), justify="right" if i in right else "left", overflow="fold")
     for row in rows:
-        grid.add_row(*(Text(_printable(row[i]), _STYLES.get(row[i], "")) for i in kept))
+        grid.add_row(*(Text(printable(row[i]), _STYLES.get(row[i], "")) for i in kept))
     console = Console(width=_width(), emoji=False, highlight=False)
     with console.capture() as captured:
         console.print(grid)

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter
 
 from ..core.errors import SettingsError
 from ..core.results import pick
-from .style import MAX_PANELS, chosen, compartment_colours, legend_below, panels, plain, titled
+from .style import MAX_PANELS, chosen, compartment_colours, legend_below, panels, percent, plain, titled
 
 if TYPE_CHECKING:
     from ..analysis.maps import ParameterMap
@@ -21,11 +20,6 @@ if TYPE_CHECKING:
 
 _MARKS = {"fold": "o", "branch point": "s", "hopf": "D", "boundary": "v", "infinity": "^", "lost": "X"}
 _MOST_BARS, _MOST_LINES = 24, 8
-_PERCENT = "{:.6g}%"
-
-
-def _percent() -> FuncFormatter:
-    return FuncFormatter(lambda share, _: _PERCENT.format(100 * share))
 
 
 def plot_continuation(
@@ -52,7 +46,7 @@ def plot_continuation(
             panel.plot(row[1], row[column], _MARKS[row[0]], color="black", markerfacecolor="white", markersize=7)
         panel.set(xlabel=plain(result.parameter), ylabel="Share of N at equilibrium", xlim=result.span)
         panel.set_title(titled(model, key), fontsize=10)
-        panel.yaxis.set_major_formatter(_percent())
+        panel.yaxis.set_major_formatter(percent())
     handles = {"stable": Line2D([], [], color="grey", lw=2), "unstable": Line2D([], [], color="grey", lw=2, ls="--")}
     for kind in result.points.iloc[:, 0]:
         handles[kind] = Line2D([], [], color="black", marker=_MARKS[kind], markerfacecolor="white", linestyle="")
@@ -83,7 +77,7 @@ def plot_map(result: ParameterMap, compartments: str | Sequence[str] | None = No
             levels = (
                 12 if high - low > 1e-6 * abs(high) else [low - 1e-3 * abs(low) - 1e-9, high + 1e-3 * abs(high) + 1e-9]
             )
-            figure.colorbar(own.contourf(result.x, result.y, values, levels, cmap="viridis"), format=_percent())
+            figure.colorbar(own.contourf(result.x, result.y, values, levels, cmap="viridis"), format=percent())
     return figure
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .display import Shown
 from .entry import MAX_POPULATION
 from .errors import SettingsError, shorten
 from .expr import TIME, num
@@ -52,7 +53,7 @@ class Arrow(NamedTuple):
 Table = tuple[list[str], list[list[str]]]
 
 
-class BaseModel(abc.ABC):
+class BaseModel(Shown, abc.ABC):
     """An immutable model. Each `with_` method returns a changed copy."""
 
     name: str

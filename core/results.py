@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .display import Shown, draw
 from .errors import SettingsError, UnknownNameError, shorten, suggest
 from .evaluate import Floats
 
@@ -34,11 +34,6 @@ class Paths:
         return cls(np.zeros((species, replicates, times)), np.zeros((reactions, replicates, times)))
 
 
-def draw(function: str, *args: Any, **options: Any) -> Any:
-    """Call a plot by its public name, which loads Matplotlib only when a figure is wanted."""
-    return getattr(importlib.import_module("opioidsim"), function)(*args, **options)
-
-
 def pick(table: Mapping[str, Any], key: str, kind: str) -> Any:
     if key not in table:
         raise UnknownNameError(f"unknown {kind} {shorten(key)}. {suggest(key, table)}")
@@ -46,7 +41,7 @@ def pick(table: Mapping[str, Any], key: str, kind: str) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Shown):
     """Counts and flows on a grid of times. `run["A"]` is people, with shape (replicate, time)."""
 
     model: BaseModel

@@ -34,3 +34,8 @@ def read_text(path: Path, limit: int, legacy: str | None = None) -> str:
             line = data.count(b"\n", 0, error.start) + 1
             raise ModelError(f"{path}: line {line} is not valid {encoding.upper()}. Save it as UTF-8.") from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def printable(text: str) -> str:
+    """A user's text with a space for each control code."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..core.base import BaseModel
-from ..core.results import Run, draw
+from ..core.display import Shown, draw
+from ..core.results import Run
 from .checks import AGREE, Gap, overall
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ HEADINGS = ["check", "engine", "N", "runs", "worst", "gap [interval]", "within",
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Shown):
     """`verdict` is "agree", "differ" or "inconclusive", and `reasons` say why.
 
     `rungs` holds the ladder of N. `paths` are runs at one moderate N, the ODE's among them, and `samples`

@@ -13,10 +13,10 @@ import numpy as np
 
 from ..core.base import BaseModel
 from ..core.catalogue import ModelLike, as_model
+from ..core.display import Shown, draw
 from ..core.errors import ModelError, RateError, warn
 from ..core.evaluate import Floats
 from ..core.inputs import Inputs, span_of
-from ..core.results import draw
 from .arclength import LONGEST, Point, Tracer
 from .equilibria import equilibria
 
@@ -29,7 +29,7 @@ _BESIDE, _MOST_BRANCHES = 2e-3, 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Continuation:
+class Continuation(Shown):
     """`branches` has a row per point: its branch, the parameter, each share, and whether it is stable.
 
     `points` has the special ones, whose `kind` is "fold", "hopf", "branch point" where two branches cross and

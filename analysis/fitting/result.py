@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ...core.base import BaseModel
+from ...core.display import Shown, draw
 from ...core.errors import SettingsError
-from ...core.results import draw
 from .losses import LOSSES
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Shown):
     """`model` has the fitted values, and its t = 0 is the date `origin`.
 
     `parameters` has a row per free value, and `table` a row per observation. `objective` is the loss, or for a

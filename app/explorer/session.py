@@ -11,8 +11,9 @@ from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
 from ...abm.community import Headcount
+from ...core.display import draw
 from ...core.errors import OpioidsimError, OpioidsimWarning, SettingsError
-from ...core.results import Run, draw
+from ...core.results import Run
 from ...harness.simulate import simulate
 from ..files import csv_text, picture
 from ..terminal import remark

@@ -9,6 +9,7 @@ from ..errors import ModelError, warn
 from ..expr import POPULATION, TIME, Expr, name, num, product
 from ..model import Model
 from ..names import read_formula
+from ..textfiles import printable
 from .document import libsbml
 from .mathml import write_math
 
@@ -21,10 +22,6 @@ _SECONDS = {
     "month": 2_629_800,
     "year": 31_557_600,
 }
-
-
-def _text(words: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in words)
 
 
 class _Writer:
@@ -58,7 +55,7 @@ class _Writer:
         for (key, label), amount in zip(self.model.labels.items(), self.network.initial, strict=True):
             species = self.sbml.createSpecies()
             species.setId(self.ids[key])
-            species.setName(_text(label))
+            species.setName(printable(label))
             species.setCompartment(space.getId())
             species.setInitialAmount(float(amount))
             species.setHasOnlySubstanceUnits(True)
@@ -75,7 +72,7 @@ class _Writer:
     def parameter(self, key: str, value: float | str, description: str) -> None:
         parameter = self.sbml.createParameter()
         parameter.setId(self.ids[key])
-        parameter.setName(_text(description))
+        parameter.setName(printable(description))
         parameter.setConstant(not isinstance(value, str))
         if isinstance(value, str):
             rule = self.sbml.createAssignmentRule()
@@ -87,7 +84,7 @@ class _Writer:
     def reaction(self, key: str) -> None:
         move, reaction = self.model.transitions[key], self.sbml.createReaction()
         reaction.setId(self.new_id(key))
-        reaction.setName(_text(move.label or key))
+        reaction.setName(printable(move.label or key))
         reaction.setReversible(False)
         for end, create in ((move.source, reaction.createReactant), (move.target, reaction.createProduct)):
             if end is not None:
@@ -104,8 +101,10 @@ class _Writer:
     def describe(self) -> None:
         model, sbml = self.model, self.sbml
         sbml.setId(self.new_id(model.name))
-        sbml.setName(_text(model.title or model.name))
-        paragraphs = "".join(f"<p>{escape(_text(words))}</p>" for words in (model.description, model.citation) if words)
+        sbml.setName(printable(model.title or model.name))
+        paragraphs = "".join(
+            f"<p>{escape(printable(words))}</p>" for words in (model.description, model.citation) if words
+        )
         if paragraphs:
             sbml.setNotes(f'<body xmlns="http://www.w3.org/1999/xhtml">{paragraphs}</body>')
         sbml.setSubstanceUnits("item")

@@ -187,9 +187,6 @@ class Plan:
             for first, start in itertools.product(points[::size], replicates[::part]):
                 yield Piece(next(numbers), block, points[first : first + size], replicates[start : start + part])
 
-    def rows_in(self, piece: Piece) -> int:
-        return len(piece.points) * len(piece.replicates) * self.times
-
     def seconds_in(self, piece: Piece) -> float:
         share = len(piece.replicates) / self.study.replicates[piece.block.engine]
         return self.seconds[piece.block] * len(piece.points) * share
