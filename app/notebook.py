@@ -102,8 +102,10 @@ def _model(model: BaseModel) -> str:
     equations = "".join(f'<tr style="background: none">{row}</tr>' for row in rows)
     diagram = _lines("There are too many compartments for a diagram.")
     with contextlib.suppress(LimitError):
-        content = base64.b64encode(picture(plot_diagram(model))).decode()
-        diagram = f'<img alt="Flow diagram" style="max-width: min(100%, 56em)" src="data:image/png;base64,{content}">'
+        figure = plot_diagram(model)
+        size = f'width="{85 * figure.get_figwidth():.0f}" style="max-width: 100%"'
+        content = base64.b64encode(picture(figure)).decode()
+        diagram = f'<img alt="Flow diagram" {size} src="data:image/png;base64,{content}">'
     return _sheet(
         f"{model.name}: {model.title}" if model.title else model.name,
         _lines(

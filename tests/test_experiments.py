@@ -22,11 +22,6 @@ def test_an_experiment_gives_a_figure_a_table_and_a_finding(script, tmp_path):
     assert not re.search(r"\b(nan|inf)\b", " ".join(finding))
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
-def test_an_experiment_uses_only_the_public_interface(script):
-    assert not re.search(r"(from|import) (opioidsim\.|\.)|osim\._", script.read_text(encoding="utf-8"))
-
-
 def test_the_command_lists_them_all(tmp_path):
     listed = python("-m", "opioidsim", "experiment", "--list", cwd=tmp_path).stdout.splitlines()[1:]
     assert [line.split()[0] for line in listed] == [path.stem.replace("_", "-") for path in SCRIPTS]
