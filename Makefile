@@ -2,6 +2,7 @@
 PYTHON ?= $(shell for p in python3 python python3.14 python3.13 python3.12 python3.11; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
 VENV ?= .venv
+EXTRAS ?= test
 
 .PHONY: run test setup
 
@@ -11,10 +12,10 @@ run: setup
 test: setup
 	"$(VENV)/bin/pytest" -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
-setup: $(VENV)/installed
+setup: $(VENV)/installed-$(EXTRAS)
 
-$(VENV)/installed: pyproject.toml
+$(VENV)/installed-$(EXTRAS): pyproject.toml
 	@test -n "$(PYTHON)" || { echo "opioidsim needs Python 3.11 or later. Install it, or name it: make run PYTHON=/path/to/python"; exit 2; }
 	"$(PYTHON)" -m venv "$(VENV)"
-	"$(VENV)/bin/python" -m pip install --quiet --disable-pip-version-check --editable ".[test]"
+	"$(VENV)/bin/python" -m pip install --quiet --disable-pip-version-check --editable ".[$(EXTRAS)]"
 	touch "$@"

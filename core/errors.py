@@ -50,13 +50,14 @@ class OpioidsimWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
+    import functools
     import inspect
 
     layers = tuple(
         str(Path(__file__).parents[1] / name) for name in ("core", "ode", "gillespie", "abm", "harness", "analysis")
     )
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(layers):
+    while frame is not None and frame.f_code.co_filename.startswith((*layers, functools.__file__)):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, OpioidsimWarning, stacklevel=level)
 

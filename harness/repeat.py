@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.base import whole_number
-from ..core.errors import StorageError, shorten
+from ..core.errors import SettingsError, StorageError, shorten
 from ..core.results import Run
 from ..core.selection import MAX_POINTS
 from ..core.store import manifest as mf
@@ -93,15 +93,11 @@ def repeat(
             stored.table_path(name)
         except StorageError as error:
             damaged.append(str(error))
-    run = simulate(
-        model,
-        workers=workers,
-        cluster=cluster,
-        community=community,
-        max_events=max_events,
-        progress=progress,
-        **options,
-    )
+    options |= {"workers": workers, "cluster": cluster, "community": community, "max_events": max_events}
+    try:
+        run = simulate(model, progress=progress, **options)
+    except SettingsError as error:
+        raise error if stored.intact else StorageError(f"{stored.path}: is damaged or was edited: {error}") from None
     same = numbers_digest(run) == own["numbers"]
     note = "Every number is the same." if same else "The numbers differ from those that were stored."
     if not same and stored.intact and stored.has_tables and not damaged:

@@ -42,7 +42,9 @@ class View:
 
 
 def _text(value: Any) -> str:
-    return value if isinstance(value, str) else repr(float(value)).removesuffix(".0")
+    if isinstance(value, str):
+        return value
+    return f"{value:g}" if float(f"{value:g}") == value else repr(float(value))
 
 
 def _parameters(model: BaseModel) -> dict[str, str]:

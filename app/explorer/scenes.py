@@ -114,6 +114,8 @@ def _people(scene: Scene) -> None:
 def plan(view: View) -> Scene:
     scene = Scene(view)
     {"paths": _paths, "extinction": _extinction, "people": _people}[view.tab](scene)
+    if view.model.agent_features and view.tab != "people":
+        scene.notes.append(f"Only agents see, and theory leaves out: {'; '.join(view.model.agent_features)}.")
     return scene
 
 
@@ -125,7 +127,7 @@ def caption(scene: Scene, runs: Mapping[str, Run]) -> str:
     keys = keys[:1] if view.tab == "paths" else keys
     centre, names = float(totals(ode, keys)[0]), joined(keys)
     size = f"{centre:,.0f}" if centre >= 100 else f"{centre:.3g}"
-    text = f"At t = {view.until:g} the ODE has {size} {view.model.unit} in {names}."
+    text = f"At t = {view.until:g} the ODE has {size}{' people' * (view.model.unit == 'people')} in {names}."
     noise = None if view.tab == "people" else noise_of(ode)
     if view.tab == "paths":
         if noise is not None and keys[0] in noise.compartments and centre > 0:
