@@ -16,24 +16,25 @@ LEVELS = {"2.5%": 0.025, "median": 0.5, "97.5%": 0.975}
 
 def run(study: osim.Study) -> None:
     model, rows = osim.load("spar").with_parameters(gamma=0, beta_P=0), []
+    times = TIMES[::5] if study.quick else TIMES
     curves, scale = study.figure("last-case", "spar with no addiction from prescriptions: the end of the last case", 2)
     for size in SIZES:
         town = model.with_counts(R=round(0.0003 * size))
         lines = osim.branching(town, population=size)
-        ended = np.asarray(lines.probability_by(TIMES))
-        curves.plot(TIMES, 1 - ended, "--", color=study.colours["branching"], label="branching" * (size == SIZES[0]))
+        ended = np.asarray(lines.probability_by(times))
+        curves.plot(times, 1 - ended, "--", color=study.colours["branching"], label="branching" * (size == SIZES[0]))
         row: dict[str, Any] = {"N": size, "first cases": sum(lines.cases.values())}
-        row |= {f"branching {name}": np.interp(level, ended, TIMES) for name, level in LEVELS.items()}
+        row |= {f"branching {name}": np.interp(level, ended, times) for name, level in LEVELS.items()}
         if size <= (10_000 if study.quick else 100_000):
             runs = 200 if study.quick else 1_000
-            result = osim.extinction(town, population=size, until=TIMES[-1], replicates=runs, seed=1)
+            result = osim.extinction(town, population=size, until=times[-1], replicates=runs, seed=1)
             style = {"color": study.colours["ssa"], "where": "post", "label": "ssa" * (size == SIZES[0]), "zorder": 1}
             curves.step(result.survival["time"], result.survival["survival"], **style)
             row |= {f"ssa {name}": result.quantile(level) for name, level in LEVELS.items()}
-        ode = osim.simulate(town, population=size, times=TIMES)
-        rows.append(row | {"ODE below one case": TIMES[np.argmax(ode["A"][0] + ode["R"][0] < 1)]})
+        ode = osim.simulate(town, population=size, times=times)
+        rows.append(row | {"ODE below one case": times[np.argmax(ode["A"][0] + ode["R"][0] < 1)]})
         label = f"{size:,}" if size < 1e6 else f"{size // 10**6} million"
-        curves.text(np.interp(0.5, ended, TIMES) + 6, 0.5, label, rotation=-80, fontsize=8, va="center")
+        curves.text(np.interp(0.5, ended, times) + 6, 0.5, label, rotation=-80, fontsize=8, va="center")
     curves.set(xlabel="Time (years)", ylabel="Chance that a case remains, by N", xlim=(0, 700))
     curves.legend(frameon=False)
 

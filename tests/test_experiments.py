@@ -12,14 +12,20 @@ SCRIPTS = sorted(path for path in (ROOT / "experiments").glob("*.py") if not pat
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
-def test_an_experiment_gives_a_figure_a_table_and_a_finding(script, tmp_path):
-    result = python(script, "--quick", "--out", "o", cwd=tmp_path)
-    assert result.returncode == 0, result.stdout + result.stderr
-    assert "Warning" not in result.stderr
+def test_an_experiment_gives_a_figure_a_table_and_a_finding(script, cli, tmp_path):
+    code, out, err = cli(["experiment", script.stem, "--quick", "--out", "o"])
+    assert code == 0, out + err
+    assert "warning" not in err.lower()
     assert list(tmp_path.glob("o/*.png")) and list(tmp_path.glob("o/*.csv"))
     finding = (tmp_path / "o/finding.txt").read_text(encoding="utf-8").splitlines()
-    assert len(finding) == 2 and finding[1] in result.stdout
+    assert len(finding) == 2 and finding[1] in out
     assert not re.search(r"\b(nan|inf)\b", " ".join(finding))
+
+
+def test_an_experiment_runs_as_a_script(tmp_path):
+    assert python(ROOT / "experiments/battista_deaths.py", "--quick", cwd=tmp_path).returncode == 0
+    assert (tmp_path / "results/experiment-battista-deaths/finding.txt").exists()
+    assert all(script.read_text(encoding="utf-8").endswith("osim.Study.main(run)\n") for script in SCRIPTS)
 
 
 def test_the_command_lists_them_all(tmp_path):
