@@ -187,6 +187,6 @@ def _draw_zeros(axes: Any, runs: Sequence[Run], finals: Sequence[np.ndarray], ch
         axes.annotate(f"{share:.1%}", (place, high), (0, 4), textcoords="offset points", ha="center")
     axes.set_xticks(range(len(bars)), [bar[0] for bar in bars])
     axes.set_ylim(0, max(1.15 * max(bar[-1] for bar in bars), 0.05))
-    axes.set_title("Runs that end at zero", size=11)
+    axes.set_title("Runs at zero, with 95% intervals", size=11)
     axes.grid(False, axis="x")
     axes.yaxis.set_major_formatter(percent())

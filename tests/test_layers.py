@@ -1,6 +1,7 @@
 """Imports go one way. The engines' agreement is evidence only while they share nothing but `core`."""
 
 import ast
+import json
 from importlib.util import resolve_name
 
 import pytest
@@ -30,13 +31,14 @@ def reached(source, package):
     return {f"{name}.".split(".")[1] for name in names if name.split(".")[0] == "opioidsim"}
 
 
-def imports_of(folder):
-    paths = [path.relative_to(ROOT) for path in (ROOT / folder).rglob("*.py")]
+def sources(folder):
+    paths = [*(ROOT / folder).rglob("*.py"), *(ROOT / folder).glob("*.ipynb")]
     assert paths
-    return {
-        path: reached((ROOT / path).read_text(encoding="utf-8"), ".".join(["opioidsim", *path.parent.parts]))
-        for path in paths
-    }
+    for path in paths:
+        text = path.read_text(encoding="utf-8")
+        if path.suffix == ".ipynb":
+            text = "\n".join("".join(cell["source"]) for cell in json.loads(text)["cells"] if "outputs" in cell)
+        yield path.relative_to(ROOT), text
 
 
 @pytest.mark.parametrize(
@@ -59,12 +61,13 @@ def test_every_folder_of_the_package_has_a_rule():
 
 @pytest.mark.parametrize("layer", ALLOWED)
 def test_a_layer_imports_only_those_above_it(layer):
-    for path, names in imports_of(layer).items():
-        assert names <= {layer, *ALLOWED[layer]}, path
+    for path, source in sources(layer):
+        assert reached(source, ".".join(["opioidsim", *path.parent.parts])) <= {layer, *ALLOWED[layer]}, path
 
 
-def test_experiments_use_only_the_public_interface():
-    for path, names in imports_of("experiments").items():
-        nodes = ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8")))
+@pytest.mark.parametrize("folder", ["experiments", "lessons"])
+def test_scripts_and_lessons_use_only_the_public_interface(folder):
+    for path, source in sources(folder):
+        nodes = ast.walk(ast.parse(source))
         used = {own.attr for own in nodes if isinstance(own, ast.Attribute) and ast.unparse(own.value) == "osim"}
-        assert names | used <= {"", *osim.__all__}, path
+        assert reached(source, f"opioidsim.{folder}") | used <= {"", *osim.__all__}, path
