@@ -29,7 +29,7 @@ def arrivals(rate):
 @pytest.mark.parametrize("engine", STOCHASTIC + COUPLED)
 def test_arrivals_are_poisson(engine, shape, points):
     rate, integral = RATES[shape]
-    replicates = 600 if "agents" in engine else 3_000
+    replicates = 600 if engine == "agents" else 3_000
     run = simulate(arrivals(rate), engine, until=10, points=points, replicates=replicates)
     expected = integral(run.times)
     tested = (expected == 0) | (expected * replicates > 500)  # enough events for a normal bound

@@ -62,6 +62,9 @@ def test_ctrl_c_a_second_writer_a_kill_and_a_full_disk_lose_nothing(cli, tmp_pat
     err = third.communicate()[1]
     assert third.returncode == 2 and "Make room on the disk" in err and "The same command resumes" in err
 
+    before, other = contents(out), python("-m", "opioidsim", *command, "--until", 5, cwd=tmp_path)
+    assert other.returncode == 2 and "a different study, with other until" in other.stderr and contents(out) == before
+
     saved = finished(out)
     code, said, _ = cli(command)
     assert code == 0 and 3 <= saved < 12 and f"of which {saved} were already there" in said and "points: 12" in said
