@@ -1,6 +1,5 @@
 """The branching-process approximation: a few cases in a large population, each with its own line of descent."""
 
-import contextlib
 import dataclasses
 from dataclasses import dataclass, field
 
@@ -11,7 +10,7 @@ from scipy.interpolate import PchipInterpolator
 
 from ..core.base import BaseModel
 from ..core.catalogue import ModelLike, as_model
-from ..core.errors import ModelError, OpioidsimError
+from ..core.errors import ModelError
 from ..core.evaluate import Floats
 from ..core.kinetics import Kinetics
 from ..core.network import Network
@@ -78,6 +77,11 @@ class Branching:
     _network: Network = field(repr=False)
     _model: BaseModel = field(repr=False)
 
+    @property
+    def few(self) -> bool:
+        """Whether there are cases, and few enough for this approximation to mean something."""
+        return 0 < sum(self.cases.values()) <= _FEW_CASES * self._network.population
+
     def probability_by(self, times: ArrayLike) -> Floats | float:
         """The chance that the cases have died out by each time, with the rates and the others as they move."""
         grid, _ = output_grid(self._model, None, times, None)
@@ -137,12 +141,3 @@ def branching(model: ModelLike, *, population: int | None = None, compartments: 
         dataclasses.replace(network, initial=without_cases(network, watch).initial),
         model,
     )
-
-
-def few_cases(model: BaseModel, population: int, compartments: Compartments) -> Branching | None:
-    """The branching process, where there is one and the cases are few enough for it to mean something."""
-    with contextlib.suppress(OpioidsimError):
-        lines = branching(model, population=population, compartments=compartments)
-        if 0 < sum(lines.cases.values()) <= _FEW_CASES * population:
-            return lines
-    return None

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from ..analysis.branching import few_cases
+from ..analysis.branching import branching
 from ..analysis.estimates import wilson
 from ..analysis.noise import LinearNoise, linear_noise
 from ..core.base import BaseModel
@@ -21,6 +21,7 @@ from ..core.selection import Compartments, joined, names_in
 from .style import (
     ENGINE_COLOURS,
     METHOD_COLOURS,
+    chosen,
     count_bins,
     legend_below,
     panels,
@@ -48,9 +49,7 @@ def _split(runs: Sequence[Run]) -> tuple[Run, list[Run]]:
 
 def _keys(run: Run, compartments: Compartments) -> list[str]:
     keys = list(run.model.affected or run.compartments[:1]) if compartments is None else compartments
-    if not (names := names_in("compartments", keys)):
-        raise SettingsError("Name at least one compartment to plot.")
-    return names
+    return chosen(names_in("compartments", keys), run.compartments)[0]
 
 
 @functools.lru_cache(maxsize=8)
@@ -76,7 +75,7 @@ def plot_engines(runs: Sequence[Run], compartments: Compartments = None) -> Figu
     """
     ode, others = _split(runs)
     keys, size, noise = _keys(ode, compartments)[:_MOST_ROWS], ode.population, noise_of(ode)
-    columns = others or [ode]
+    columns, band = others or [ode], noise.band() if noise else ()
     figure, grid = panels(len(keys) * len(columns), f"{ode.model.name}: N = {size:,}", columns=len(columns))
     figure.set_size_inches(9, max(4.9, 1.7 * len(keys) + 0.9))
     for row, key in zip(np.reshape(grid, (len(keys), -1)), keys, strict=True):
@@ -91,8 +90,8 @@ def plot_engines(runs: Sequence[Run], compartments: Compartments = None) -> Figu
                 axes.plot(run.times, values.T, color=ENGINE_COLOURS[run.engine], **style)
             axes.plot(ode.times, path, **_ODE)
             if noise is not None and key in noise.compartments:
-                band = (edge[key] / size for edge in noise.band())
-                axes.fill_between(noise.times, *band, color="#DADADA", lw=0, label="95% of runs, by the linear noise")
+                edges = (edge[key] / size for edge in band)
+                axes.fill_between(noise.times, *edges, color="#DADADA", lw=0, label="95% of runs, by the linear noise")
             axes.set(xlim=(0, ode.times[-1]), ylim=(max(low, min(path.min(), 0)) - 0.02 * (high - low), high))
             axes.set_xlabel(time_label(ode.model))
             axes.yaxis.set_major_formatter(percent())
@@ -131,8 +130,11 @@ def totals(run: Run, keys: Sequence[str]) -> np.ndarray:
 
 @functools.lru_cache(maxsize=8)
 def _chance(model: BaseModel, population: int, until: float, keys: tuple[str, ...]) -> float | None:
-    lines = few_cases(model, population, keys)
-    return None if lines is None else float(lines.probability_by(until))
+    try:
+        lines = branching(model, population=population, compartments=keys)
+    except OpioidsimError:
+        return None
+    return float(lines.probability_by(until)) if lines.few else None
 
 
 def chance_of_zero(ode: Run, keys: Sequence[str]) -> float | None:

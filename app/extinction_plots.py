@@ -1,21 +1,27 @@
 """Survival curves, and distributions from the master equation."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ..analysis.branching import Branching, few_cases
+from ..analysis.branching import Branching
 from ..analysis.distribution import Distribution
 from ..analysis.outcome import Extinction
+from ..core.errors import OpioidsimError
 from .style import METHOD_COLOURS, chosen, compartment_colours, legend_below, panels, plain, time_label, titled
 
 _MOST_STEPS, _DECADES = 2_000, 6
 
 
 def theory(result: Extinction) -> Branching | None:
-    return few_cases(result.model, result.population, result.compartments) if result.absorbing else None
+    """The branching process, where there is one and the cases are few enough for it to mean something."""
+    with contextlib.suppress(OpioidsimError):
+        if result.absorbing and result.branching.few:
+            return result.branching
+    return None
 
 
 def plot_extinction(result: Extinction, *others: Extinction) -> Figure:

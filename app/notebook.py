@@ -91,10 +91,7 @@ def to_html(thing: object) -> str:
 
 @to_html.register
 def _model(model: BaseModel) -> str:
-    people, cell = (
-        isinstance(model, Model),
-        '<td style="text-align: {}; font: 1.2em serif; padding: .15em .2em">{}</td>',
-    )
+    cell = '<td style="text-align: {}; font: 1.2em serif; padding: .15em .2em">{}</td>'
     rows = (
         cell.format("right", f"d{_symbol(key)}/d<i>t</i>&nbsp;=") + cell.format("left", formula_html(side))
         for key, side in model.equations().items()
@@ -112,7 +109,7 @@ def _model(model: BaseModel) -> str:
             model.description,
             "An illustration, not an estimate." * (isinstance(model, Model) and model.declaration.illustration),
             model.citation and f"Source: {model.citation}",
-            "Equations, in shares of N:" if people else "Equations:",
+            "Equations, in shares of N:" if isinstance(model, Model) else "Equations:",
         ),
         f'<table style="margin: .3em 1em; table-layout: auto">{equations}</table>',
         _lines(f"Only agents see: {'; '.join(model.agent_features)}." * bool(model.agent_features)),

@@ -9,14 +9,7 @@ from matplotlib.figure import Figure
 from ..core.errors import SettingsError
 from ..core.results import Run
 from ..core.selection import read_output
-from .style import (
-    chosen,
-    compartment_colours,
-    label_path,
-    legend_below,
-    panels,
-    time_units,
-)
+from .style import chosen, compartment_colours, label_path, legend_below, panels, time_units
 
 _SAMPLE_PATHS, _NOISE_TIMES = 3, 401
 

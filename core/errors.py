@@ -1,6 +1,7 @@
 """Errors that a user can fix. The command line prints them without a traceback."""
 
 import difflib
+import functools
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -50,7 +51,6 @@ class OpioidsimWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
-    import functools
     import inspect
 
     layers = tuple(

@@ -28,8 +28,8 @@
 
         <div class="row" v-if="form.tab !== 'people'"><b>Engines</b>
           <span class="chips">
-            <label v-for="(own, key) in engines" :key="key" :title="own[0]" :style="{'--colour': own[1]}">
-              <input type="checkbox" :value="key" v-model="form.engines" @change="send(0)">{{ key }}</label>
+            <label v-for="own in layout.engines" :key="own.key" :title="own.label" :style="{'--colour': own.colour}">
+              <input type="checkbox" :value="own.key" v-model="form.engines" @change="send(0)">{{ own.key }}</label>
           </span>
         </div>
         <div class="row" v-if="form.tab !== 'extinction' || !layout.affected"><b>Show</b>
@@ -81,11 +81,6 @@ module.exports = {
       timer: null,
       tabs: {paths: 'Paths', extinction: 'Extinction', people: 'People'},
       marks: ['10', '100', '1k', '10k', '100k', '1M', '10M', '100M'],
-      engines: {
-        ssa: ["Gillespie's exact method", '#0072B2'],
-        tau: ['Tau-leaping', '#E69F00'],
-        agents: ['Mesa agents', '#009E73'],
-      },
     }
   },
   computed: {

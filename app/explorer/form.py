@@ -17,12 +17,12 @@ from ...core.results import pick
 from ...core.seeds import resolve_seed
 from ...core.selection import choice
 from ..options import number_or_text, whole
-from ..style import compartment_colours
+from ..style import ENGINE_COLOURS, compartment_colours
 from .switches import LABELS, Step, switches
 
 Form = dict[str, Any]
 TABS = ("paths", "extinction", "people")
-ENGINES = ("ssa", "tau", "agents")
+ENGINES = {"ssa": "Gillespie's exact method", "tau": "Tau-leaping", "agents": "Mesa agents"}
 MOST_SHOWN = 4
 
 
@@ -71,15 +71,21 @@ def _span(model: BaseModel, key: str) -> list[float] | None:
     return [min(low, value), max(high, value)]
 
 
+def legend(model: BaseModel) -> list[dict[str, str]]:
+    colours = compartment_colours(model.labels)
+    return [{"key": key, "label": label, "colour": colours[key]} for key, label in model.labels.items()]
+
+
 def offer(reference: str) -> tuple[dict[str, Any], Form]:
     """What the controls look like for a model, and what they hold at first."""
     model = load(reference)
-    parameters, starts, colours = _parameters(model), _starts(model), compartment_colours(model.labels)
+    parameters, starts = _parameters(model), _starts(model)
     layout = {
         "title": model.title,
         "time_unit": model.time_unit,
         "affected": bool(model.affected),
-        "compartments": [{"key": key, "label": label, "colour": colours[key]} for key, label in model.labels.items()],
+        "engines": [{"key": key, "label": label, "colour": ENGINE_COLOURS[key]} for key, label in ENGINES.items()],
+        "compartments": legend(model),
         "parameters": [
             {"key": key, "span": _span(model, key), "about": getattr(model.parameters[key], "description", "")}
             for key in parameters
@@ -123,10 +129,16 @@ def _changed(usual: Mapping[str, str], texts: Sequence[str]) -> dict[str, float 
     return {key: number_or_text(text) for (key, own), text in pairs if text != own.strip()}
 
 
-def read(form: Form, references: Sequence[str]) -> View:
-    """Check a form. The page may open only the models that it was given."""
+def chosen_model(form: Form, references: Sequence[str]) -> str:
+    """The page may open only the models that it was given."""
     if (reference := form["model"]) not in references:
         raise SettingsError(f"unknown model {shorten(reference)}. {suggest(reference, references)}")
+    return reference
+
+
+def read(form: Form, references: Sequence[str]) -> View:
+    """Check a form."""
+    reference = chosen_model(form, references)
     model = load(reference)
     starts, usable = _starts(model), switches(model)
     steps = [Step("with_parameters", _changed(_parameters(model), form["parameters"]))]

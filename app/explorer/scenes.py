@@ -17,6 +17,8 @@ from ...core.results import Run
 from ...core.selection import joined, watched
 from ...gillespie.lanecode import LANES
 from ...harness import workload
+from ...harness.settings import ENGINES
+from ..engine_plots import chance_of_zero, noise_of, totals
 from .form import View
 
 MOST_ON_GRID, MOST_ON_NETWORK = 2_000, 400
@@ -121,8 +123,6 @@ def plan(view: View) -> Scene:
 
 def caption(scene: Scene, runs: Mapping[str, Run]) -> str:
     """What the runs show, in a sentence or two."""
-    from ..engine_plots import chance_of_zero, noise_of, totals
-
     view, ode, keys = scene.view, runs["ode"], list(scene.plots[0].compartments)
     keys = keys[:1] if view.tab == "paths" else keys
     centre, names = float(totals(ode, keys)[0]), joined(keys)
@@ -147,7 +147,7 @@ def caption(scene: Scene, runs: Mapping[str, Run]) -> str:
 def table(runs: Mapping[str, Run]) -> pd.DataFrame:
     """A row per engine, replicate and time."""
     frames = []
-    for engine in (engine for engine in ("ode", "ssa", "tau", "agents") if engine in runs):
+    for engine in (engine for engine in ENGINES if engine in runs):
         frames.append(runs[engine].to_frame())
         frames[-1].insert(0, "engine", engine, allow_duplicates=True)
     return pd.concat(frames, ignore_index=True)

@@ -99,15 +99,16 @@ def serve(
     from .form import preset
     from .session import show_warning
 
-    reference = reference if reference in models() or not os.path.isfile(reference) else os.path.abspath(reference)
+    references = models()
+    if reference not in references:
+        reference = os.path.abspath(reference) if os.path.isfile(reference) else reference
+        references.insert(0, reference)
     first, listener = preset(reference, changes, **settings), _listen(port)
     port = listener.getsockname()[1]
     application = _application(port)
     from .page import START
 
-    START.update(
-        references=list(dict.fromkeys([reference, *models()] if reference not in models() else models())), first=first
-    )
+    START.update(references=references, first=first)
     warnings.showwarning = show_warning
     warnings.simplefilter("always", OpioidsimWarning)
     warnings.filterwarnings("ignore", "Cookies with samesite")

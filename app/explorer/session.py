@@ -18,7 +18,7 @@ from ...harness.simulate import simulate
 from ..files import csv_text, picture
 from ..terminal import remark
 from . import scenes
-from .form import Form, offer, read
+from .form import Form, chosen_model, offer, read
 from .town import Town
 
 _PATIENCE, _FRAME = 0.7, 0.1  # seconds before a figure is drawn without its slow engines, and between two steps
@@ -199,9 +199,7 @@ class Session:
         self.job.cancel()
         self.job = Job(form, self.references, self.show)
         with self.job.reporting():
-            if form["model"] not in self.references:
-                read(form, self.references)
-            layout, usual = offer(form["model"])
+            layout, usual = offer(chosen_model(form, self.references))
             form = usual | {key: form[key] for key in ("tab", "seed", "engines")} if reset else form
             self.show(
                 "controls", {"models": self.references, "layout": layout, "form": form, "serial": next(self._serial)}

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from ...core.base import BaseModel
 from ...core.model import Model
+from ...core.policy import CASES, usual_outcomes
 
 RISE, MOST_RISES = 1.44, 5  # as in spar-rising-risk
 LABELS = {"memory": "Memory", "fixed": "Fixed stays", "network": "Network"}
@@ -41,8 +42,9 @@ def _memory(model: Model) -> Switch:
     if not firsts:
         return Switch("Nobody here gets a second prescription.")
     rates = {}
+    cases = usual_outcomes(model).get(CASES, ())
     for key, move in moves.items():
-        if move.target in model.affected and move.source not in model.affected:
+        if key in cases:
             earlier = " + ".join(f"entries({first})" for first in firsts)
             earlier = f"max({earlier} - 1, 0)" if move.source in prescribed else earlier
             rates[key] = f"({move.rate}) * {RISE} ** min({earlier}, {MOST_RISES})"

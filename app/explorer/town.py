@@ -10,8 +10,8 @@ import pandas as pd
 from ...abm.community import Community
 from ...core.errors import LimitError
 from ...core.history import ONGOING
-from ..style import compartment_colours, time_units
-from .form import View
+from ..style import time_units
+from .form import View, legend
 
 STEPS = 200
 _MOST_SEATS, _MOST_EDGES, _MOST_STAYS = 4_000, 4_000, 400
@@ -46,9 +46,8 @@ class Town:
     def layout(self) -> dict[str, Any]:
         """What does not change as the town plays. A network's places lie within the unit square."""
         model, space = self.community.definition, self.community.space
-        colours = compartment_colours(model.labels)
         found = {
-            "compartments": [{"key": key, "label": text, "colour": colours[key]} for key, text in model.labels.items()],
+            "compartments": legend(model),
             "pale": int(np.argmax(list(self.community.counts.values()))) if model.closed else -1,
             "until": self.view.until,
             "unit": time_units(model),
