@@ -1,27 +1,13 @@
 """Refuse a population that would not fit in memory."""
 
-import contextlib
-from pathlib import Path
-
-import psutil
-
 from ..core.errors import LimitError
+from ..core.machine import free_memory
 from ..core.model import Model
 from .contacts import count_edges
 
 # Measured, with room to spare: a Mesa agent with its rows, a cell with its node, an edge, a logged event.
 _PERSON, _NODE, _EDGE, _EVENT = 900, 1_500, 600, 50
 _STREAM = 50  # for each person and transition of a coupled run
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def available() -> float:
-    """Free memory in bytes, within a container's limit if there is one."""
-    free = psutil.virtual_memory().available
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            free = min(free, int(Path(path).read_text()))
-    return float(free)
 
 
 def check_memory(model: Model, population: int, people: float, events: float = 0.0, *, coupled: bool = False) -> int:
@@ -31,7 +17,7 @@ def check_memory(model: Model, population: int, people: float, events: float = 0
     each += people * _STREAM * len(model.transitions) * coupled
     if each + log < 1e8:
         return 1_024
-    free = available()
+    free = free_memory()
     if each + log > free:
         fix = "history=False (--no-history), fewer replicates, or " if each < free else ""
         raise LimitError(

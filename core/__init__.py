@@ -1,1 +1,3 @@
 """What every engine shares: models, expressions, files, seeds and results."""
+
+from . import sources as sources  # first, so that it sees the files as they are when the rest is imported

@@ -3,6 +3,9 @@
 A cache entry is one zip file of Numba's own cache files. It is replaced atomically and has checksums, and
 each process unpacks it into a private folder. So processes may share the cache, a damaged entry is
 compiled again, and a folder that cannot be written costs only time.
+
+An entry's name is a digest of the kernel's source, of every module of this package, and of the compiler and
+the processor. So no upgrade or edit can be served code that was compiled before it.
 """
 
 import contextlib
@@ -10,19 +13,22 @@ import functools
 import hashlib
 import importlib.util
 import os
+import shutil
 import sys
 import tempfile
 import threading
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import platformdirs
 
+from .errors import StorageError
+from .sources import fingerprint
 from .threads import interruptibly
 
-_ROOT = Path(__file__).parents[1]
 _STAMP = 1_600_000_000  # Numba checks the source's modification time
 _lock = threading.Lock()
 _loaded: dict[str, ModuleType] = {}
@@ -47,35 +53,56 @@ def load_kernel(source: str, **names: Any) -> ModuleType:
 
 @functools.cache
 def _environment() -> bytes:
-    """Everything other than the source that shapes the machine code."""
+    """Everything outside this package that shapes the machine code: the compiler, its settings and the processor."""
+    import llvmlite
     import llvmlite.binding as llvm
     import numba
     import numpy
 
-    files = sorted(path for layer in ("core", "ode", "gillespie", "abm") for path in (_ROOT / layer).glob("*.py"))
-    library = [code for code in map(Path.read_bytes, files) if b"jitmath" in code or b"Numba" in code]
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
     settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
-    facts = (sys.version, sys.platform, numba.__version__, numpy.__version__, llvm.get_host_cpu_name())
-    return repr((facts, features, settings)).encode() + b"".join(library)
+    versions = (sys.version, sys.platform, numba.__version__, llvmlite.__version__, numpy.__version__)
+    return repr((versions, llvm.get_host_cpu_name(), features, settings)).encode()
 
 
 def _load(source: str, names: dict[str, Any]) -> None:
     with _lock:
         if source in _loaded:
             return
-        key = hashlib.sha256(_environment() + source.encode()).hexdigest()[:32]
+        package = fingerprint()
+        key = hashlib.sha256(_environment() + (package or b"") + source.encode()).hexdigest()[:32]
         entry = cache_folder() / f"{key}.zip"
-        with tempfile.TemporaryDirectory(prefix="opioidsim-", ignore_cleanup_errors=True) as folder:
-            compiled = Path(folder, "__pycache__")
-            cached = _unpack(entry, compiled)
-            module = _import(Path(folder, f"opioidsim_kernel_{key}.py"), source, names)
-            if not cached:
+        with _private_folder() as folder:
+            compiled = folder / "__pycache__"
+            cached = package is not None and _unpack(entry, compiled)
+            module = _import(folder / f"opioidsim_kernel_{key}.py", source, names)
+            if not cached and fingerprint() is not None:
                 _pack(compiled, entry)
         _loaded[source] = module
+
+
+@contextlib.contextmanager
+def _private_folder() -> Iterator[Path]:
+    """A new temporary folder, made in one try.
+
+    On Windows, `tempfile` takes a refusal for a clash of names, and tries other names without end
+    (python/cpython#66305).
+    """
+    try:
+        folder = Path(tempfile.gettempdir(), f"opioidsim-{os.urandom(12).hex()}")
+        folder.mkdir(mode=0o700)
+    except OSError as error:
+        raise StorageError(
+            f"Compiling needs a temporary folder, and none can be made ({error.strerror}). "
+            "Set TMPDIR to a folder that you can write to."
+        ) from None
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _import(path: Path, source: str, names: dict[str, Any]) -> ModuleType:

@@ -1,6 +1,5 @@
 """Check the settings that every run shares."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from ..core.base import BaseModel, positive_number, whole_number
 from ..core.errors import SettingsError
 from ..core.evaluate import Floats
+from ..core.machine import usable_cores
 from ..core.selection import MAX_POINTS, output_times
 
 ENGINES = ("ode", "ssa", "tau", "agents")
@@ -21,7 +21,7 @@ def resolve_workers(workers: int | None) -> int:
     """The number asked for, or else the cores that this process may use."""
     if workers is not None:
         return whole_number("workers", workers, MAX_WORKERS)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 def output_grid(model: BaseModel, until: Any, times: Any, points: Any) -> tuple[Floats, float]:

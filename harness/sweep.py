@@ -24,7 +24,7 @@ from .cluster import Cluster, connected
 from .ensemble import Ensemble, by_name
 from .progress import reporting
 from .settings import ENGINES, MAX_REPLICATES, engine_settings, output_grid, resolve_workers
-from .workload import MAX_OUTPUT_BYTES, point_seconds
+from .workload import memory_excess, point_seconds
 
 OK = "ok"
 DEFAULT_RTOL = 1e-6
@@ -104,11 +104,8 @@ class Sweeper:
                 f"{points:,} points are past the limit of {MAX_STOCHASTIC_POINTS:,} for a stochastic engine. "
                 "Use fewer, or the ode engine."
             )
-        if 8.0 * points * kept > MAX_OUTPUT_BYTES:
-            raise LimitError(
-                f"{points:,} points would fill {8e-9 * points * kept:,.1f} GB, past the limit of "
-                f"{MAX_OUTPUT_BYTES / 1e9:g} GB. Ask for fewer points, times or replicates."
-            )
+        if excess := memory_excess(8.0 * points * kept):
+            raise LimitError(f"{points:,} points {excess}. Ask for fewer points, times or replicates.")
 
     def run(
         self, columns: Floats, seeds: np.ndarray | None, progress: Progress, batch: range | None = None

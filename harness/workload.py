@@ -7,10 +7,12 @@ import numpy as np
 from ..core.base import BaseModel
 from ..core.errors import LimitError, OpioidsimError
 from ..core.intervals import enclose
+from ..core.machine import free_memory
 from ..core.model import Model
 from ..core.network import Network
 
 MAX_OUTPUT_BYTES = 4e9
+_SMALL_OUTPUT = 5e7  # not worth a look at the free memory
 MAX_EVENTS = {"ssa": 1e11, "numpy": 1e9, "tau": 1e10, "agents": 1e10}
 NUMPY_WIDTH = 200  # the NumPy back end takes as long for one replicate as for about this many
 _INSTEAD = {
@@ -124,11 +126,19 @@ def _most_events(network: Network, until: float) -> float:
 
 def check_output(network: Network, replicates: int, points: int) -> None:
     size = 8.0 * replicates * points * (len(network.species) + len(network.reactions) + len(network.outputs))
-    if size > MAX_OUTPUT_BYTES:
+    if excess := memory_excess(size):
         raise LimitError(
-            f"{replicates:,} replicates at {points:,} times would fill {size / 1e9:,.1f} GB, past the limit of "
-            f"{MAX_OUTPUT_BYTES / 1e9:g} GB. Ask for fewer output points or fewer replicates."
+            f"{replicates:,} replicates at {points:,} times {excess}. Ask for fewer output points or fewer replicates."
         )
+
+
+def memory_excess(size: float) -> str:
+    """Why an output of so many bytes cannot be held, as the end of a sentence. It is empty if it can."""
+    if size > MAX_OUTPUT_BYTES:
+        return f"would fill {size / 1e9:,.1f} GB, past the limit of {MAX_OUTPUT_BYTES / 1e9:g} GB"
+    if size > _SMALL_OUTPUT and size > (free := free_memory()):
+        return f"would fill {size / 1e9:,.2f} GB, and {free / 1e9:,.2f} GB is free"
+    return ""
 
 
 def check_events(

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import os
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -24,7 +23,10 @@ def output_folder(folder: PathLike) -> Path:
     path = as_path(folder)
     try:
         path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
+        # Not `tempfile`, which on Windows tries for ever in a folder that denies writing (python/cpython#66305).
+        probe = path / f".probe.{os.urandom(8).hex()}{DRAFT}"
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
         raise StorageError(f"{path}: cannot be used as the output folder ({cause}). Choose another.") from None
