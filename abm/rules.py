@@ -11,7 +11,9 @@ from ..core.formulas import separate
 from ..core.intervals import enclose
 from ..core.kinetics import MAX_COUNT, Kinetics
 from ..core.model import Model
+from ..core.pulses import check_pulses
 from ..core.ratecode import compile_rates
+from ..core.rounding import with_exact_ties
 from ..core.schedule import Schedule, make_schedule
 from . import world as w
 from .laws import compile_laws
@@ -45,7 +47,9 @@ class Rules:
         self.model, self.until, self.coupled = model, until, coupled
         self.network = network = model.network(population)
         network.check_start()
-        Kinetics(network, until).check_clock_rates()
+        kinetics = Kinetics(network, until)
+        kinetics.check_clock_rates()
+        check_pulses(network, kinetics.schedule, event_by_event=True)
         self.compartments, self.transitions = list(model.compartments), list(model.transitions)
         self.index = {key: i for i, key in enumerate(self.compartments)}
         self.outside = len(self.compartments)
@@ -76,6 +80,7 @@ class Rules:
         hazard = model.names.agent_rates.get(key, model.names.rates[key])
         if model.held_at is not None:
             hazard = hazard.replace({TIME: num(model.held_at)}.get)
+        hazard = with_exact_ties(hazard)
         if contacts and contacts.kind != "complete" and key in contacts.transitions:
             near = {Expr("div", count(i), POPULATION): Expr("near", value=c) for c, i in self.index.items()}
             hazard = hazard.replace(near.get)

@@ -10,25 +10,29 @@ from scipy.interpolate import PchipInterpolator
 
 from ..core.base import BaseModel
 from ..core.catalogue import ModelLike, as_model
-from ..core.errors import ModelError
-from ..core.evaluate import Floats
+from ..core.errors import ModelError, warn
+from ..core.evaluate import Floats, evaluate
 from ..core.kinetics import Kinetics
 from ..core.network import Network
+from ..core.reachability import ways_back
 from ..core.selection import Compartments, joined, watched
+from ..core.switches import LANDMARK, find_switches
 from ..harness.settings import output_grid
 from ..ode.field import Field
-from ..ode.free import free_state, without_cases
+from ..ode.free import check_additive, free_state, slopes_per_case, upstream_stages, without_cases
 from ..ode.integrate import integrate
-from .zero import ways_back
+from ..ode.onesided import has_corners, new_people
 
 _FEW_CASES = 0.1  # as a share of N
+_HANDFUL = 20
 
 
 class _Lines:
     """What one case of each watched kind does, while the others follow the ODE without any."""
 
     def __init__(self, network: Network, watch: tuple[int, ...], until: float) -> None:
-        self.field, self.watch = Field(network, until), list(watch)
+        self.network, self.field, self.watch = network, Field(network, until), list(watch)
+        self.plain = not has_corners(network)  # the plain derivatives are then the same, and much faster
         kinds, changes = np.eye(len(watch)), network.stoichiometry[self.watch].T
         self.offspring = kinds[:, None] + changes  # by kind of parent, reaction and kind of child
         self.acts = (self.offspring >= 0).all(axis=2) & changes.any(axis=1)
@@ -36,8 +40,14 @@ class _Lines:
 
     def rates(self, cell: int, time: float, background: Floats) -> Floats:
         """Kinds by reactions: the rate at which one case sets each reaction off."""
-        with np.errstate(all="ignore"):
-            return np.maximum(self.field.flux_jacobian(cell, time, background)[:, self.watch].T, 0.0) * self.acts
+        if self.plain:
+            with np.errstate(all="ignore"):
+                slopes = self.field.flux_jacobian(cell, time, background)[:, self.watch]
+        else:
+            start, end = self.field.kinetics.schedule.edges[cell : cell + 2]
+            inside = float(np.clip(time, start + 1e-9 * (end - start), end - 1e-9 * (end - start)))
+            slopes = slopes_per_case(self.network, self.watch, background, inside)
+        return np.maximum(slopes.T, 0.0) * self.acts
 
     def drift(self, rates: Floats, chances: Floats) -> Floats:
         """The slope of the chances that a line of each kind has ended, in the backward equation."""
@@ -108,6 +118,22 @@ class Branching:
         return found if np.ndim(times) else float(found[0])
 
 
+def _warn_of_early_threshold(network: Network, watch: tuple[int, ...], state: Floats) -> None:
+    """The rates per case are those at vanishing shares, which a threshold at a handful of cases cuts short."""
+    cases = new_people(network, state)[:, list(watch)].sum(axis=1)
+    states = state[:, None] + cases[:, None] * [1e-9, _HANDFUL]
+    for switch in find_switches(tuple(reaction.rate for reaction in network.reactions), len(state))[0]:
+        reaction = network.reactions[switch.owner]
+        arguments = evaluate(switch.argument, name=network.values, count=states)
+        levels = np.floor(arguments) if switch.staircase else np.sign(arguments)
+        if switch.kind != LANDMARK and levels[0] != levels[1] and any(index in watch for index, _ in reaction.change):
+            warn(
+                f"{reaction.where}: at N = {network.population:,}, the rate of {reaction.name!r} switches within the "
+                f"first {_HANDFUL} cases, which a branching process does not see. Use extinction for the true chance."
+            )
+            return
+
+
 def branching(model: ModelLike, *, population: int | None = None, compartments: Compartments = None) -> Branching:
     """The chance that the people who start in `compartments` (or `affected`) leave no lasting line of cases.
 
@@ -122,16 +148,21 @@ def branching(model: ModelLike, *, population: int | None = None, compartments: 
     watch = watched(model, network, compartments)
     names = [network.species[i] for i in watch]
     if ways := ways_back(network, watch):
+        fix = "Set those rates to 0, or name the compartments that they come from as well."
+        if stages := [network.species[i] for i in upstream_stages(network, watch)]:
+            fix = f"People in {joined(stages)} are on their way to being cases, so name those compartments as well."
         raise ModelError(
             f"{model.source}: {joined(ways)} can refill {joined(names)} from zero, so cases never die out for good. "
-            "Set those rates to 0, or name the compartments that they come from as well."
+            + fix
         )
     if network.events or not network.whole:
         raise ModelError(f"{model.source}: a branching process needs whole stoichiometry and no events. Use ssa.")
     Kinetics(network, model.until).check_stochastic()
     cases, held = network.whole_initial()[list(watch)], model.at_rest().network(population)
-    lines = _Lines(held, watch, 1.0)
-    rates = lines.rates(0, 0.0, free_state(held, watch, model.until))
+    lines, state = _Lines(held, watch, 1.0), free_state(held, watch, model.until)
+    rates = lines.rates(0, 0.0, state)
+    check_additive(held, watch, state)
+    _warn_of_early_threshold(held, watch, state)
     chances = lines.eventually(rates)
     return Branching(
         float(np.prod(chances**cases)),

@@ -9,6 +9,7 @@ from ..core.base import fraction, positive_number, whole_number
 from ..core.catalogue import ModelLike, as_model
 from ..core.errors import SettingsError, warn
 from ..core.model import Model
+from ..core.reachability import ways_back
 from ..core.seeds import resolve_seed
 from ..core.selection import Compartments, choice, joined, watched
 from ..core.threads import Progress
@@ -19,7 +20,6 @@ from .master import MasterEquation
 from .outcome import Extinction, curve_table
 from .sampling import by_agents, by_ssa, summarise
 from .states import Limits
-from .zero import ways_back
 
 REPLICATES = {"ssa": 10_000, "exact": 1, "splitting": 32, "agents": 500}
 OWNERS = {

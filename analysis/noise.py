@@ -21,9 +21,10 @@ from ..core.errors import LimitError, ModelError, SettingsError, shorten, warn
 from ..core.evaluate import Floats
 from ..core.kinetics import Kinetics
 from ..core.results import pick
+from ..core.switches import LANDMARK
 from ..harness.settings import output_grid
-from ..ode.equilibria import equilibria
-from ..ode.noise import noise_along, noise_at_rest
+from ..ode.longrun import stable_rest
+from ..ode.noise import Noise, noise_along, noise_at_rest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -123,6 +124,24 @@ def _deviations(level: float) -> float:
     return float(special.ndtri((1 + fraction("level", level)) / 2))
 
 
+def _warn_of_near_switch(noise: Noise, population: int) -> None:
+    """The approximation gives every run the rates that hold on the ODE's own side of each switch."""
+    regime = noise.regime
+    if not regime.levels.size:
+        return
+    with np.errstate(all="ignore"):
+        offsets, normals = regime.offsets(noise.time, noise.mean)[1], regime.normals(noise.time, noise.mean)[0]
+        deviations = np.sqrt(np.einsum("ki,ij,kj->k", normals, noise.covariance, normals))
+        near = (np.abs(offsets) < 2 * deviations) & (deviations > 1e-3 * np.abs(normals).max(axis=1))
+    for k in np.flatnonzero(near).tolist():
+        if regime.switching.switches[k].kind != LANDMARK:
+            warn(
+                f"At N = {population:,}, many runs end on the other side of {regime.switching.describe(k)} from the "
+                "ODE, so this noise is rough. Check it with ssa."
+            )
+            return
+
+
 def linear_noise(
     model: ModelLike,
     *,
@@ -150,17 +169,13 @@ def linear_noise(
         raise ModelError(f"{model.source}: has events, which the linear-noise approximation cannot follow. Use ssa.")
     Kinetics(network, grid[-1] or 1.0).check_stochastic()
     if along:
-        found = noise_along(network, grid, _STEPS, shifts=False)
+        found = noise_along(network, grid, _STEPS, shifts=False, precise=True)
         means, matrix = np.array([at.mean for at in found]), np.array([at.covariance for at in found])
+        _warn_of_near_switch(found[-1], network.population)
         return LinearNoise(model, network.population, network.species, grid, means, matrix, found[-1].jacobian)
-    stable = [rest for rest in equilibria(model, population=population) if rest.stable]
-    if not stable:
-        raise ModelError(
-            f"{model.source}: has no stable equilibrium, and so no stationary noise. Give until, for the noise "
-            "along the path."
-        )
-    state = network.population * np.array(list(stable[0].shares.values()))
-    rest = noise_at_rest(network, state)
+    reached = stable_rest(model, network, "So it has no stationary noise. Give until, for the noise along the path.")
+    state, rest = reached.state, noise_at_rest(reached.network, reached.state)
+    _warn_of_near_switch(rest, network.population)
     # A compartment that nobody is in has no variance, whatever the rounding says.
     matrix = rest.covariance * np.outer(state > 0, state > 0)
     return LinearNoise(model, network.population, network.species, None, state, matrix, rest.jacobian)

@@ -13,9 +13,9 @@ from scipy.optimize import linprog
 from ..core.errors import LimitError, OpioidsimError, SettingsError, shorten
 from ..core.evaluate import Floats
 from ..core.network import Network
+from ..core.reachability import possible_reactions
 from ..core.results import pick
 from ..ode.noise import noise_along
-from .zero import possible_reactions
 
 MAX_STATES = 2_000_000
 MAX_NUMBERS = 60_000_000  # states times compartments and transitions

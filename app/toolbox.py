@@ -59,6 +59,9 @@ def _equilibria(model: BaseModel, population: int | None) -> Outputs:
         if len(columns) <= 12
         else frame.T.reset_index(names="").rename(columns=lambda k: f"#{k + 1}" if k != "" else "name")
     )
+    for number, own in enumerate(found, 1):
+        if own.thresholds:
+            say(f"Equilibrium {number} is held in place by {joined(own.thresholds)}.")
     return {"equilibria.csv": frame}
 
 
@@ -67,6 +70,8 @@ def _threshold(model: BaseModel, compartments: Sequence[str] | None, population:
 
     number = r0(model, compartments=compartments, population=population)
     say(f"R0 = {number:.6g}" + f", with new cases from {joined(number.new_cases)}" * bool(number.new_cases))
+    if number.stages:
+        say(f"Cases include those in {joined(number.stages)}, on the way from one case to the next.", indent="  ")
     say(f"R0 = {number.formula}", indent="  ")
     for key, text in number.where.items():
         say(f"{key} = {text}", indent="  ")

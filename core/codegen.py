@@ -22,7 +22,7 @@ _FORMS = {
     "not": "({} == 0) * 1.0",
     "if": "select({} != 0, {}, {})",
     **{op: f"({{}} {sign} {{}}) * 1.0" for op, sign in COMPARISONS.items()},
-    **{op: f"np.{op}({{}})" for op in ("exp", "log", "sqrt", "sin", "cos", "abs", "floor")},
+    **{op: f"np.{op}({{}})" for op in ("exp", "expm1", "log", "sqrt", "sin", "cos", "abs", "floor")},
 }
 _NOTHING = Formulas((), (), ())
 
@@ -103,6 +103,16 @@ class Writer:
             column = len(self.formulas.coefficients) + 2 * expr.args[-1].value
             return self.let(f"{state} * select({state} < 0, c{column}, c{column + 1})")
         return self.let(f"{self.interval(expr)}[1]")
+
+
+def weighted_sum(writer: Writer, weights: Iterable[float], terms: Iterable[str]) -> str:
+    """A variable that holds the sum of the terms, each times its weight."""
+    result = None
+    for weight, term in zip(map(float, weights), terms, strict=True):
+        if weight:
+            scaled = term if abs(weight) == 1 else f"{abs(weight)!r} * {term}"
+            result = writer.let(f"{result or ''} {'-' if weight < 0 else '+'} {scaled}".strip())
+    return result or "0.0"
 
 
 def unpack(prefix: str, array: str, indices: Iterable[int]) -> list[str]:

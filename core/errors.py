@@ -16,7 +16,9 @@ class ModelError(OpioidsimError):
 
 
 class RateError(ModelError):
-    """A rate is negative or not finite."""
+    """A rate is negative or not finite. `value` is the rate, where one is known."""
+
+    value = float("nan")
 
 
 class DataError(OpioidsimError):

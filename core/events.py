@@ -23,13 +23,29 @@ def bad_assignment(network: Network, event: int, time: float) -> ModelError:
     )
 
 
-def settle(kinetics: Kinetics, cell: int, time: float, state: Floats, was: np.ndarray, *, whole: bool) -> None:
-    """Run, in the order declared, the events whose trigger has turned true. Changes `state` and `was`."""
-    network = kinetics.network
+def settle(
+    kinetics: Kinetics,
+    cell: int,
+    time: float,
+    state: Floats,
+    was: np.ndarray,
+    *,
+    counting: bool,
+    first: np.ndarray | None = None,
+) -> bool:
+    """Run, in the order declared, the events whose trigger has turned true. Returns whether any ran.
+
+    It changes `state` and `was`. `first` gives the triggers of the instant before, where the ODE has just crossed
+    a threshold. An engine that is `counting` rounds amounts, and refuses a negative one.
+    """
+    network, fired = kinetics.network, False
     starts = np.cumsum([0, *(len(event.assignments) for event in network.events)])
     pending: dict[int, Floats] = {}
-    for _ in range(MAX_CASCADE):
+    for turn in range(MAX_CASCADE):
+        looking_back = turn == 0 and first is not None
         true = kinetics.values(kinetics.triggers, cell, time, state) != 0
+        if looking_back and first is not None:
+            true = first
         values = kinetics.values(kinetics.assignments, cell, time, state)
         for e, event in enumerate(network.events):
             if true[e] and not was[e]:
@@ -38,12 +54,14 @@ def settle(kinetics: Kinetics, cell: int, time: float, state: Floats, was: np.nd
                 pending.pop(e, None)
         was[:] = true
         if not pending:
-            return
-        e = min(pending)
+            if looking_back:
+                continue
+            return fired
+        e, fired = min(pending), True
         at_trigger = pending.pop(e)
         chosen = at_trigger if network.events[e].values_from_trigger else values
         for (index, _expr), value in zip(network.events[e].assignments, chosen[starts[e] :], strict=False):
-            if not np.isfinite(value) or (value < 0 and network.counted[index]):
+            if not np.isfinite(value) or (counting and value < 0 and network.counted[index]):
                 raise bad_assignment(network, e, time)
-            state[index] = np.rint(value) if whole and network.counted[index] else value
+            state[index] = np.rint(value) if counting and network.whole and network.counted[index] else value
     raise endless_events(network, time)

@@ -93,6 +93,10 @@ def total(*terms: Expr) -> Expr:
     return Expr("add", *terms) if len(terms) > 1 else (terms[0] if terms else ZERO)
 
 
+def difference(first: Expr, second: Expr) -> Expr:
+    return first if second == ZERO else Expr("add", first, Expr("neg", second))
+
+
 def quotient(above: list[Expr], below: list[Expr]) -> Expr:
     return Expr("div", product(*above), product(*below)) if below else product(*above)
 
@@ -110,6 +114,16 @@ def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
         above += up
         below += down
     return above, below
+
+
+def cancelled(expr: Expr) -> Expr:
+    """A product or quotient without the factors that stand both above and below its line, as in c / A * A."""
+    above, below = factors(expr)
+    for factor in list(below):
+        if factor in above:
+            above.remove(factor)
+            below.remove(factor)
+    return quotient(above, below)
 
 
 _IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)

@@ -27,6 +27,10 @@ class Formulas:
         """The length of a row of numbers: the coefficients, then each driver's low and high bound."""
         return len(self.coefficients) + 2 * len(self.drivers)
 
+    def in_time(self, expr: Expr) -> Expr:
+        """The expression with its drivers written out, so that time shows in it."""
+        return expr.replace(lambda node: self.drivers[node.value] if node.op == "driver" else None)
+
 
 def is_switch(expr: Expr) -> bool:
     """Whether this node is a step function of time alone."""

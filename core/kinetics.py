@@ -11,7 +11,9 @@ from .expr import ZERO, Expr, count, factors, num
 from .formulas import Formulas, separate
 from .intervals import Interval, enclose
 from .network import Network
-from .schedule import make_schedule
+from .pulses import check_pulses
+from .rounding import with_exact_ties
+from .schedule import make_schedule, with_instants
 
 MAX_COUNT = 2.0**53  # counts are floats inside kernels, and exact up to here
 
@@ -32,6 +34,8 @@ class Kinetics:
         self.exprs = lowered[: len(own)]
         self.triggers = lowered[len(own) : len(own) + len(watched)]
         self.assignments = lowered[len(own) + len(watched) :]
+        if columns := [k for trigger in self.triggers for k in trigger.values("coef")]:
+            self.schedule = with_instants(self.schedule, self.formulas, network.values, columns)
 
     @functools.cached_property
     def ranges(self) -> tuple[list[Interval], list[Interval]]:
@@ -63,6 +67,7 @@ class Kinetics:
         guarded = []
         for expr, safe, reaction in zip(self.exprs, self.safe, self.network.reactions, strict=True):
             vanishes = factors(expr)[0] if safe and whole else []
+            expr = with_exact_ties(expr)
             for index, need in reaction.needs.items():
                 if need != 1 or count(index) not in vanishes:
                     expr = Expr("if", Expr("ge", count(index), num(need)), expr, ZERO)
@@ -105,7 +110,7 @@ class Kinetics:
     def check_clock_rates(self, *, allow_split: bool = False) -> None:
         """Refuse, before any work, a rate that depends on time alone and goes wrong within the run.
 
-        With `allow_split`, as in the ODE, a negative rate passes if others with its effect may cover it.
+        With `allow_split`, as in the ODE, a negative rate passes if others with its effect may cover it, or in SBML.
         """
         network, edges = self.network, self.schedule.edges
         times = (edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(1e-7, 1 - 1e-7, 9)).ravel()
@@ -114,7 +119,7 @@ class Kinetics:
             if self.safe[j] or "count" in reaction.rate.leaves:
                 continue
             rates = np.broadcast_to(evaluate(reaction.rate, name=network.values, time=times), times.shape)
-            signed = allow_split and (reaction.reversible or len(network.cover(j)) > 1)
+            signed = allow_split and (not network.people or len(network.cover(j)) > 1)
             bad = np.flatnonzero(~np.isfinite(rates) | ((rates < 0) & (not signed)))
             if bad.size:
                 raise reaction.error(times[bad[0]], rates[bad[0]])
@@ -123,6 +128,7 @@ class Kinetics:
                 poles = np.flatnonzero(~np.isfinite(self.schedule.table[:, first + 2 * k + 1]))
                 if poles.size:
                     raise reaction.error(edges[poles[0]], np.inf)
+        check_pulses(network, self.schedule)
 
 
 def _may_be_undefined(node: Expr) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from .errors import ModelError, shorten, suggest
 from .expr import HISTORY_FUNCTIONS, POPULATION, Expr, count, num
 from .parse import check_size, parse
+from .rounding import without_overflow
 from .schema import Declaration
 
 RESERVED = ("t", "N", "not", "since_entry")
@@ -58,10 +59,11 @@ class Names:
                     with self._entry("transitions", key, end):
                         self._compartment(compartment)
             with self._entry("transitions", key, "rate"):
-                self.rates[key] = self._resolve(read_formula(move.rate))
+                self.rates[key] = without_overflow(self._resolve(read_formula(move.rate)))
             if move.agent_rate is not None:
                 with self._entry("transitions", key, "agent_rate"):
-                    self.agent_rates[key] = self._resolve(read_formula(move.agent_rate), personal=True)
+                    own = self._resolve(read_formula(move.agent_rate), personal=True)
+                    self.agent_rates[key] = without_overflow(own)
         with self._entry("affected"):
             for compartment in spec.affected:
                 self._compartment(compartment)

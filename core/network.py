@@ -39,10 +39,15 @@ class Reaction:
         return used if self.source is None else {self.source: 1.0, **used}
 
     def error(self, time: float, value: float) -> RateError:
-        return RateError(
+        fix = "check its parameters, or bound it, as in max(0, ...)"
+        if math.isnan(value):
+            fix = "look for 0 / 0, a root or logarithm of a negative number, or a power that overflows"
+        error = RateError(
             f"{self.where}: the rate of {self.name!r} is {value:.6g} at t = {time:.6g}. A rate must be finite "
-            "and not negative: check its parameters, or bound it, as in max(0, ...)."
+            f"and not negative: {fix}."
         )
+        error.value = float(value)
+        return error
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,21 @@ class Network:
         """Whether every reaction changes counts by whole numbers."""
         return not (self.stoichiometry % 1).any()
 
+    @functools.cached_property
+    def pools(self) -> list[list[int]]:
+        """The groups of species that reactions link, each in order."""
+        groups = [{index} for index in range(len(self.species))]
+        for reaction in self.reactions:
+            merged = set().union(*(groups[index] for index, _ in reaction.change))
+            for index in merged:
+                groups[index] = merged
+        return [sorted(group) for index, group in enumerate(groups) if index == min(group)]
+
+    @functools.cached_property
+    def closed_pools(self) -> list[list[int]]:
+        """Those of two or more species whose total never changes."""
+        return [pool for pool in self.pools if len(pool) > 1 and not self.stoichiometry[pool].sum(axis=0).any()]
+
     @property
     def varies_with_time(self) -> bool:
         return any("time" in reaction.rate.leaves for reaction in self.reactions)
@@ -126,7 +146,7 @@ class Network:
         """The error for an engine that met a bad propensity at this time and state."""
         for moment in (time, time + 1e-9 * max(time, 1.0)):  # the second is just past a breakpoint
             for reaction, rate in zip(self.reactions, self.rates(moment, state), strict=True):
-                if not 0 <= rate < np.inf and all(state[i] > 0 for i in reaction.needs):
+                if not 0 <= rate < np.inf and all(state[i] != 0 for i in reaction.needs):
                     return reaction.error(time, rate)
         rates = np.nan_to_num(self.rates(time, state), nan=0.0)
         fastest = self.reactions[int(np.argmax(rates))]
@@ -141,11 +161,11 @@ class Network:
         return [j for j, r in enumerate(self.reactions) if (r.change, r.size) == (own.change, own.size)]
 
     def check_start(self) -> None:
-        """Refuse a rate that no engine could run from the starting state."""
+        """Refuse a rate that no engine could run from the starting state. In SBML, the ODE runs a negative one."""
         rates = self.rates(0.0, self.initial)
         for j, reaction in enumerate(self.reactions):
             idle = "count" in reaction.rate.leaves and any(self.initial[i] <= 0 for i in reaction.needs)
-            if idle or 0 <= rates[j] < np.inf or (reaction.reversible and np.isfinite(rates[j])):
+            if idle or 0 <= rates[j] < np.inf or (not self.people and np.isfinite(rates[j])):
                 continue
             # One part of a split rate, such as `mu_star - mu`, may be negative in the ODE if the whole is not.
             if reaction.rate.leaves == {"num"} or not 0 <= rates[self.cover(j)].sum() < np.inf:

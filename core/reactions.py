@@ -16,6 +16,7 @@ from .evaluate import Floats, evaluate
 from .expr import ONE, Expr, count, name, num, product, total
 from .network import Event, Network, Reaction
 from .parse import parse
+from .rounding import without_overflow
 
 _SCALE = "(scale)"  # no SBML id can be this
 
@@ -192,7 +193,7 @@ class ReactionModel(BaseModel):
             reactions=tuple(
                 Reaction(
                     law.name,
-                    scaled(law.rate),
+                    scaled(without_overflow(law.rate)),
                     self._changes(law, values),
                     where=f"{self.source}: reaction {law.name}",
                     reversible=law.reversible,

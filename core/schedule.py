@@ -50,6 +50,26 @@ def make_schedule(formulas: Formulas, values: Mapping[str, float], until: float,
     return Schedule(edges, table, breakpoints)
 
 
+def with_instants(schedule: Schedule, formulas: Formulas, values: Mapping[str, float], columns: list[int]) -> Schedule:
+    """The schedule with a cell for the very instant of an edge, wherever one of these coefficients needs it.
+
+    A cell's numbers are those of its inside. That serves rates, but a trigger such as `time > 5` is still false at
+    t = 5, so an output there must not show its event.
+    """
+    moments = np.append(schedule.edges[0], schedule.breakpoints)
+    cells = np.searchsorted(schedule.edges, moments)
+    rows = schedule.table[cells]
+    for k, coefficient in enumerate(formulas.coefficients):
+        rows[:, k] = evaluate(coefficient, name=values, time=moments)
+    differs = (np.nan_to_num(rows[:, columns]) != np.nan_to_num(schedule.table[cells][:, columns])).any(axis=1)
+    just_after = np.maximum(np.nextafter(moments[differs], np.inf), 1e-300)
+    return Schedule(
+        np.insert(schedule.edges, cells[differs] + 1, just_after),
+        np.insert(schedule.table, cells[differs], rows[differs], axis=0),
+        np.union1d(schedule.breakpoints, just_after),
+    )
+
+
 def _breakpoints(formulas: Formulas, values: Mapping[str, float], start: float, until: float) -> Floats:
     """Where a switch flips, or a min, max or abs changes sides."""
 

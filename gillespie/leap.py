@@ -4,6 +4,7 @@
 - Its length keeps every count's drift and noise within `accuracy` of the count (Cao, Gillespie and
   Petzold, 2006). That rule sees nothing at an equilibrium, so the fastest relaxation rate bounds it too.
 - A reaction that changes a small count is *critical*: it fires one event at a time, by thinning.
+- No leap passes a threshold of the state: see `thresholds`.
 - Where a leap would hold few events, exact steps are taken instead.
 """
 
@@ -18,6 +19,7 @@ from . import mechanism as m
 from .direct import apply, checked_total, exact_steps, fire, run_events
 from .mechanism import Mechanism, Replicate
 from .random import draw, log, poisson
+from .thresholds import Distances, is_close, longest_leap, make_distances, measure, went_too_far
 
 RELAXATION_STEP = 4.0  # the longest leap, in units of accuracy times the shortest relaxation time
 _SMALL_COUNT = 2.0  # in units of 1 / accuracy
@@ -27,12 +29,13 @@ _GAUSS = 0.5 - math.sqrt(3) / 6
 
 
 class Scratch(NamedTuple):
-    """The accuracy, rows by reaction and by species, and the slopes of the drift."""
+    """The accuracy, rows by reaction and by species, the slopes of the drift, and how near the switches are."""
 
     accuracy: float
     reactions: Floats
     species: Floats
     slopes: Floats
+    near: Distances
 
 
 CRITICAL, EARLY, LATE, FIRINGS, SPARE = range(5)
@@ -41,7 +44,8 @@ SAVED, DRIFT, NOISE = range(3)
 
 def make_scratch(model: Mechanism, accuracy: float) -> Scratch:
     species = len(model.roles)
-    return Scratch(accuracy, np.zeros((5, len(model.starts) - 1)), np.zeros((3, species)), np.zeros((species, species)))
+    rows = np.zeros((5, len(model.starts) - 1)), np.zeros((3, species))
+    return Scratch(accuracy, *rows, np.zeros((species, species)), make_distances(model))
 
 
 @kernel
@@ -98,7 +102,11 @@ def plan_leap(
     total = checked_total(run.rates)
     if total == np.inf:
         return -1.0, 0.0, longest
+    if model.gauges:
+        measure(model, run, row, work.near)
     span, critical, reclassed = _classify(model, run, work, accuracy)
+    if model.gauges:
+        span = min(span, longest_leap(model, run, row, work.near, work.reactions[CRITICAL], accuracy, total))
     critical *= 1 + 10 * accuracy  # room for the critical rates to grow during the leap
     worth = 4.0 + len(run.rates) / 2
     if total * min(span, 1 / critical) > worth and (longest < 0 or reclassed):
@@ -122,7 +130,7 @@ def _classify(model: Mechanism, run: Replicate, work: Scratch, accuracy: float) 
         drift[i] = noise[i] = 0.0
     critical, reclassed, small = 0.0, False, _SMALL_COUNT / accuracy
     for j in range(len(run.rates)):
-        risky = False
+        risky = model.gauges != 0 and is_close(work.near, j, small)
         for k in range(model.starts[j], model.starts[j + 1]):
             i = model.targets[k]
             risky |= model.roles[i] == m.WATCHED and run.counts[i] < small * abs(model.amounts[k])
@@ -201,7 +209,7 @@ def leaper(count: Any) -> Any:
     def leap(model: Mechanism, run: Replicate, work: Scratch, row: Floats, span: float, luck: Any) -> int:
         """Two half leaps: the first at the starting rates, the second at rates extrapolated to the end.
 
-        PAUSED means that a count went negative, and the leap was taken back.
+        PAUSED means that a count went negative or came too near a switch, and the leap was taken back.
         """
         counts, saved, t, half = run.counts, work.species[SAVED], run.clock[0], span / 2
         early, late, firings = work.reactions[EARLY], work.reactions[LATE], work.reactions[FIRINGS]
@@ -225,7 +233,8 @@ def leaper(count: Any) -> Any:
             negative = False
             for i in range(len(counts)):
                 negative |= counts[i] < 0 and model.roles[i] != m.VARIABLE
-            if negative:
+            reached = t + span if second else t + half
+            if negative or (model.gauges and went_too_far(model, run, row, reached, work.near, work.accuracy)):
                 for i in range(len(counts)):
                     counts[i] = saved[i]
                 return m.PAUSED

@@ -9,6 +9,8 @@ from ..core.errors import ModelError
 from ..core.evaluate import Floats, Ints
 from ..core.events import bad_assignment, endless_events
 from ..core.ratecode import compile_rates
+from ..core.rounding import magnitude
+from ..core.switches import find_switches
 from .process import Process
 
 # What a kernel reports. A bad assignment is BAD_EVENT plus the event's number.
@@ -19,6 +21,8 @@ class Mechanism(NamedTuple):
     """Reaction j adds `amounts[k]` to species `targets[k]`, for k from `starts[j]` up to `starts[j + 1]`.
 
     `events` has a row per event, and `assigned` the species of every assignment, event after event.
+    For leaps, `switches` has a row per switch of the state, `gauges` measures them, and they read the species
+    in `gauged`.
     """
 
     ceilings: int
@@ -33,9 +37,13 @@ class Mechanism(NamedTuple):
     events: Ints
     assigned: Ints
     roles: Ints
+    gauges: int
+    switches: Ints
+    gauged: Ints
 
 
 FIRST, LAST, INITIALLY, PERSISTENT, FROM_TRIGGER = range(5)  # the columns of `events`
+STAIRCASE, MOVES = range(2)  # the columns of `switches`: it is a floor; it moves with time
 VARIABLE, UNWATCHED, WATCHED = range(3)  # roles: not a count; a count that no rate reads; any other count
 
 
@@ -55,7 +63,7 @@ WAS, TRUE, PENDING = range(3)  # the rows of `flags`, by event
 NOW, AT_TRIGGER = range(2)  # the rows of `values`, by assignment
 
 
-def make_mechanism(process: Process) -> Mechanism:
+def make_mechanism(process: Process, *, leaping: bool = False) -> Mechanism:
     kinetics, network = process.kinetics, process.network
     formulas = kinetics.formulas
     reactions, targets = np.nonzero(process.stoichiometry.T)
@@ -67,6 +75,8 @@ def make_mechanism(process: Process) -> Mechanism:
     roles = np.full(len(network.species), UNWATCHED, dtype=np.int64)
     roles[counts_in([*process.propensities, *kinetics.triggers])] = WATCHED
     roles[~network.counted] = VARIABLE
+    switches = find_switches((*kinetics.exprs, *kinetics.triggers), len(roles))[0] if leaping else ()
+    gauges = [expr for own in switches for expr in (own.argument, own.width, magnitude(own.argument))]
     return Mechanism(
         ceilings=compile_rates(formulas, process.propensities, ceilings=True),
         propensities=compile_rates(formulas, process.propensities),
@@ -80,6 +90,9 @@ def make_mechanism(process: Process) -> Mechanism:
         events=np.array(events, dtype=np.int64).reshape(-1, 5),
         assigned=np.array([index for event in network.events for index, _ in event.assignments], dtype=np.int64),
         roles=roles,
+        gauges=compile_rates(formulas, gauges) if gauges else 0,
+        switches=np.array([(s.staircase, "driver" in s.argument.leaves) for s in switches], np.int64).reshape(-1, 2),
+        gauged=np.array(counts_in(gauges), dtype=np.int64),
     )
 
 

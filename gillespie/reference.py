@@ -94,4 +94,4 @@ class _Ensemble:
         if network.events:
             true = self.kinetics.values(self.kinetics.triggers, cell, self.clock[who], self.counts[:, who]) != 0
             for i in who[(self.was[who] != true.T).any(axis=1)]:
-                settle(self.kinetics, cell, self.clock[i], self.counts[:, i], self.was[i], whole=network.whole)
+                settle(self.kinetics, cell, self.clock[i], self.counts[:, i], self.was[i], counting=True)

@@ -100,7 +100,7 @@ class SerialSampler:
         self, process: Process, words: np.ndarray, paths: Paths, accuracy: float | None = None, coupled: bool = False
     ) -> None:
         self.process, self.words, self.paths, self.accuracy = process, words, paths, accuracy
-        self.mechanism, self.coupled = m.make_mechanism(process), coupled
+        self.mechanism, self.coupled = m.make_mechanism(process, leaping=accuracy is not None), coupled
         exact, leaping = (_COUPLED_EXACT, _COUPLED_LEAPING) if coupled else (_EXACT, _LEAPING)
         self.run = entry_point(exact if accuracy is None else leaping, self._arguments(range(0), np.zeros(2)))
 

@@ -133,6 +133,8 @@ class _Harness:
             self.rest: Target | None = rest_target(model, until, self.fixed, min(tolerances.values()))
         except NoTargetError as error:
             self.rest, self.obstacle = None, str(error)
+        # The ladder of populations needs runs that scatter, and at some equilibria everything has stopped.
+        self.laddered = self.rest if self.rest and self.rest.variance > 1e-9 else self.path
         self.notes += [target.note for target in (self.path, self.rest) if target and target.note]
         comparisons = len(tolerances) * (self.path.scale.size + 2 * len(network.species) + 1)
         self.level = (1 - CONFIDENCE) / comparisons  # Bonferroni
@@ -157,7 +159,7 @@ class _Harness:
         for engine, tolerance in self.tolerances.items():
             for check, target in (("path", self.path), ("equilibrium", self.rest)):
                 if target is not None:
-                    rungs = RUNGS if target is (self.rest or self.path) and not self.fixed else 1
+                    rungs = RUNGS if target is self.laddered and not self.fixed else 1
                     tasks.append(size_task(check, engine, target, tolerance, population, self.replicates, rungs))
             picture = self.fixed or min(self.model.population, PICTURE_POPULATION)
             tasks.append(Task("picture", engine, self.path, picture, REPLICATES, free=(False, True)))
@@ -232,7 +234,7 @@ class _Harness:
                     findings.append(Finding(check, engine, 0, 0, reason=starved if target else self.obstacle))
                 else:
                     findings.append(mean_finding(check, engine, rungs[-1], target, tolerance, self.level))
-                if target and target is (self.rest or self.path):
+                if target and target is self.laddered:
                     rows += [row for rung in rungs for row in rung.rows(engine, target, self.level)]
                     self._note_losses(engine, rungs)
                     if not self.fixed:

@@ -15,6 +15,7 @@ from ..core.errors import LimitError
 from ..core.evaluate import Floats, evaluate
 from ..core.kinetics import MAX_COUNT
 from ..core.network import Network
+from ..core.pulses import check_pulses
 from ..core.results import Paths, Run
 from ..core.threads import Progress
 from ..gillespie import engine as counting
@@ -50,7 +51,10 @@ class Ensemble:
 
     @functools.cached_property
     def _process(self) -> Process:
-        return Process(self.network, self.times, self.settings["until"], quiet=self.quiet)
+        process = Process(self.network, self.times, self.settings["until"], quiet=self.quiet)
+        if self.engine == "ssa":
+            check_pulses(self.network, process.kinetics.schedule, event_by_event=True)
+        return process
 
     @property
     def _agent_options(self) -> dict[str, Any]:

@@ -87,7 +87,8 @@ def mean_finding(check: str, engine: str, top: Rung, target: Target, tolerance: 
 
 def spread_finding(engine: str, rungs: Sequence[Rung], target: Target, level: float) -> Finding:
     usable = [rung for rung in rungs if target.bias.max() / rung.population <= _LINEAR_ENOUGH * 1.1]
-    slope, half = checks.slope_interval([(rung.population, rung.shares) for rung in usable], level)
+    noisy = target.noisy[:, None]
+    slope, half = checks.slope_interval([(rung.population, rung.shares * noisy) for rung in usable], level)
     top = rungs[-1]
     if half == math.inf:
         reason = "there are too few runs, or nothing in them varies"

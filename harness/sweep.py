@@ -26,18 +26,22 @@ from .progress import reporting
 from .settings import ENGINES, MAX_REPLICATES, engine_settings, output_grid, resolve_workers
 from .workload import memory_excess, point_seconds
 
-OK = "ok"
+OK, UNSEEDED = "ok", "unstable if seeded"
 DEFAULT_RTOL = 1e-6
 MAX_STOCHASTIC_POINTS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Counts and `flow_NAME`s, each by point, replicate and time, and NaN where the point's `status` is not OK."""
+    """Counts and `flow_NAME`s, each by point, replicate and time, and NaN where the point has `failed`."""
 
     values: dict[str, Floats]
     status: pd.Categorical
     implicit: np.ndarray | None = None
+
+    @property
+    def failed(self) -> np.ndarray:
+        return np.asarray(~self.status.isin([OK, UNSEEDED]))
 
 
 class _Cancelled(Exception):
@@ -126,12 +130,9 @@ class Sweeper:
             values[key] = (evaluate(expr, name=constants, count=solved.values, time=time) + 0 * solved.values[0])[
                 :, None
             ]
-        if self._batch.split_negative and not self._warned:
+        if self._batch.notes and not self._warned:
             self._warned = True
-            self.warn(
-                f"The rate of {self._batch.split_negative!r} is negative at some points. The ODE goes on, since the "
-                "total rate of that move is not. Stochastic engines refuse such points."
-            )
+            self.warn(min(self._batch.notes))
         codes = np.searchsorted(list(REASONS), solved.status).astype(np.int8)
         return Outcomes(values, pd.Categorical.from_codes(codes, list(REASONS.values())), solved.implicit)
 
@@ -217,7 +218,7 @@ def point_seeds(seed: int, first: int, count: int) -> np.ndarray:
 
 def describe_failures(status: pd.Categorical) -> str:
     """How many points failed, and the commonest reason. Empty if none did."""
-    counts = pd.Series(status).value_counts().drop(OK, errors="ignore")
+    counts = pd.Series(status).value_counts().drop([OK, UNSEEDED], errors="ignore")
     if not counts.sum():
         return ""
     return f"{counts.sum():,} of {len(status):,} points failed ({counts.idxmax().removesuffix('.')})"

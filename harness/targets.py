@@ -1,7 +1,7 @@
 """What the ODE predicts for the harness to check: a path, and a long-run state, each with its expected noise."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import expm
@@ -31,6 +31,7 @@ class Target:
 
     `scale` is the share that a gap is relative to. At population N, one replicate is expected to have a
     relative variance of `variance / N` and a relative bias of `bias / N`. `work` is for one person.
+    `noisy` marks the quantities that scatter as the square root of N, which one that a threshold holds does not.
     `residual` is how far the ODE's own long-run mean still is from the equilibrium, in shares.
     """
 
@@ -39,6 +40,7 @@ class Target:
     scale: Floats
     variance: float
     bias: Floats
+    noisy: np.ndarray
     work: Workload
     equilibrium: Equilibrium | None = None
     note: str = ""
@@ -82,13 +84,17 @@ def scales_with_population(model: BaseModel, until: float) -> bool:
     return bool(np.allclose(small, large, rtol=1e-4, atol=1e-4 * FLOOR * small.max()))
 
 
-def _target(noises: list[Noise], variances: Floats, peaks: Floats, size: int) -> tuple[Floats, float, Floats]:
-    """The scale, variance and bias of a target, from the noise in a population of `size`."""
-    means, shifts = (np.array([getattr(noise, key) for noise in noises]).T for key in ("mean", "shift"))
+def _target(
+    noises: list[Noise], variances: Floats, peaks: Floats, size: int
+) -> tuple[Floats, float, Floats, np.ndarray]:
+    """The scale, variance, bias and noisy quantities of a target, from the noise in a population of `size`."""
+    means = np.array([noise.mean for noise in noises]).T
+    shifts = np.array([np.abs(noise.shift) + noise.blur for noise in noises]).T
     people = np.maximum(np.maximum(np.abs(means), FLOOR * peaks[:, None] * size), 1e-9 * size)
+    held = np.array([noise.blur > 0 for noise in noises]).T & (variances < 1e-9 * people)
     with np.errstate(all="ignore"):
         variance = np.nan_to_num(variances * size / people**2, nan=1e30, posinf=1e30).max()
-        return (people / size, float(variance), np.nan_to_num(np.abs(shifts) * size / people, nan=1e30, posinf=1e30))
+        return people / size, float(variance), np.nan_to_num(shifts * size / people, nan=1e30, posinf=1e30), ~held
 
 
 def path_target(model: BaseModel, until: float, size: int | None) -> Target:
@@ -125,7 +131,12 @@ def rest_target(model: BaseModel, until: float, size: int | None, tolerance: flo
     if model.network().events or not model.network().stoichiometry.any():
         raise NoTargetError("the rates alone do not fix an equilibrium: the model has events, or nothing in it moves")
     found = equilibria(model)
-    stable = [equilibrium for equilibrium in found if equilibrium.stable]
+    # Where thresholds hold every count, nothing relaxes, so a part of the horizon stands in for that time.
+    stable = [
+        own if own.relaxation_time > 0 else replace(own, eigenvalues=np.array([-4 / until]))
+        for own in found
+        if own.stable
+    ]
     if not stable:
         why = "it has none at all, as when a compartment grows without bound"
         if found:
@@ -166,7 +177,10 @@ def _burn_in(
 def _at_rest(start: BaseModel, equilibrium: Equilibrium, burn_in: float, peaks: Floats, size: int, note: str) -> Target:
     times = equilibrium.relaxation_time * (burn_in + np.linspace(0, WINDOW, WINDOW_TIMES))
     network = start.network(size)
-    noise = noise_at_rest(network, size * np.array(list(equilibrium.shares.values())))
+    try:
+        noise = noise_at_rest(network, size * np.array(list(equilibrium.shares.values())))
+    except OpioidsimError:
+        raise NoTargetError("the equilibrium lies on a switch, where no theory gives the size of run to use") from None
     decay, lagged = expm(noise.jacobian * (times[1] - times[0])), noise.covariance
     variances = np.diag(lagged) / WINDOW_TIMES
     for lag in range(1, WINDOW_TIMES):

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.base import BaseModel
-from ..core.errors import LimitError, OpioidsimError
+from ..core.errors import LimitError
+from ..core.expr import cancelled
 from ..core.intervals import enclose
 from ..core.machine import free_memory
 from ..core.model import Model
@@ -42,12 +43,14 @@ class Workload:
 
     `flows` are the events of each reaction, and `scarcest` the mean of the least count that it changes.
     `turnover` is the time integral of the fastest rate at which any compartment is emptied.
+    `at_thresholds` are the events that move a count which is held at a threshold, where no leap is possible.
     """
 
     flows: np.ndarray
     scarcest: np.ndarray
     peak: float
     turnover: float
+    at_thresholds: float = 0.0
 
     @property
     def events(self) -> float:
@@ -55,13 +58,15 @@ class Workload:
 
     def scaled(self, factor: float) -> "Workload":
         """The same for a population `factor` times as large."""
-        return Workload(self.flows * factor, self.scarcest * factor, self.peak * factor, self.turnover)
+        return Workload(
+            self.flows * factor, self.scarcest * factor, self.peak * factor, self.turnover, self.at_thresholds * factor
+        )
 
     def lane_seconds(self) -> float:
         return self.events * lane_event(len(self.flows))
 
     def leap_seconds(self, accuracy: float = 0.05) -> float:
-        leaps = self.turnover / (4 * accuracy) + self.flows[self.scarcest < _SMALL_COUNT].sum()
+        leaps = self.turnover / (4 * accuracy) + self.flows[self.scarcest < _SMALL_COUNT].sum() + self.at_thresholds
         return min(self.events * SERIAL_EVENT, leaps * _LEAP_REACTION * len(self.flows))
 
     def agent_seconds(self, model: Model, *, objects: bool) -> float:
@@ -83,24 +88,21 @@ class Workload:
 
 
 def estimate(network: Network, until: float) -> Workload:
-    """The workload up to `until`, or up to where the ODE breaks down if it does."""
-    from ..ode.integrate import integrate
+    """The workload up to `until`. If the ODE breaks down or is hard to follow, its early part stands for the whole."""
+    from ..ode.integrate import rough_path
 
-    for horizon in until * 0.5 ** np.arange(0, 12, 2):
-        times = np.linspace(0, horizon, 33)
-        try:
-            paths = integrate(network, times, rtol=1e-3, check=False)
-        except OpioidsimError:  # the engine reports the cause, if its own path gets that far
-            continue
-        counts, flows = np.abs(paths.counts[:, 0]), np.abs(paths.flows[:, 0])
-        leaving = np.maximum(-network.stoichiometry, 0) @ np.abs(np.diff(flows))
-        turnover = leaving / np.maximum(np.maximum(counts[:, 1:], counts[:, :-1]), 1.0)
-        changed = np.where(network.stoichiometry != 0, counts.mean(axis=1, keepdims=True), np.inf)
-        return Workload(
-            flows[:, -1], changed.min(axis=0), float(counts.sum(axis=0).max()), float(turnover.max(axis=0).sum())
-        )
-    nothing = np.zeros(len(network.reactions))
-    return Workload(nothing, nothing, float(network.initial.sum()), 0.0)
+    path = rough_path(network, np.linspace(0, until, 33))
+    counts, flows = np.abs(path.counts), np.abs(path.flows)
+    leaving = np.maximum(-network.stoichiometry, 0) @ np.abs(np.diff(flows))
+    turnover = leaving / np.maximum(np.maximum(counts[:, 1:], counts[:, :-1]), 1.0)
+    changed = np.where(network.stoichiometry != 0, counts.mean(axis=1, keepdims=True), np.inf)
+    return Workload(
+        flows[:, -1] * path.stretch,
+        changed.min(axis=0),
+        float(counts.sum(axis=0).max()),
+        float(turnover.max(axis=0).sum()) * path.stretch,
+        path.at_thresholds * path.stretch,
+    )
 
 
 def point_seconds(
@@ -121,7 +123,7 @@ def _most_events(network: Network, until: float) -> float:
         "name": {key: (np.float64(value), np.float64(value)) for key, value in network.values.items()},
         "time": (np.float64(0), np.float64(until)),
     }
-    return until * sum(float(enclose(r.propensity, **leaves)[1]) for r in network.reactions)
+    return until * sum(float(enclose(cancelled(r.propensity), **leaves)[1]) for r in network.reactions)
 
 
 def check_output(network: Network, replicates: int, points: int) -> None:

@@ -7,6 +7,7 @@ from scipy.linalg import orth
 
 from ..core.evaluate import Floats
 from ..core.inputs import Inputs
+from .onesided import has_corners, jacobians
 from .slopes import Slopes
 
 LONGEST, _SHORTEST, _MOST_STEPS = 0.01, 1e-8, 4_000
@@ -36,6 +37,7 @@ class Tracer:
         self.slopes, change = Slopes(inputs.network), inputs.network.stoichiometry / scales[:, None]
         self.basis = orth(change) if change.any() else np.zeros((len(scales), 0))
         self.change, self.conserved = self.basis.T @ change, np.eye(len(scales)) - self.basis @ self.basis.T
+        self.cornered = has_corners(inputs.network)
 
     def value(self, place: Floats) -> float:
         return float(self.low + self.span * place[-1])
@@ -49,7 +51,12 @@ class Tracer:
         by_value = self.change @ self.slopes.by_value(*at) @ (rows[:, 1] - rows[:, 2]) / 2e-6
         residual = self.basis @ self.change @ self.slopes.flux(*at) + self.conserved @ (place[:-1] - initial[:, 0])
         along = self.basis @ by_value - self.conserved @ (initial[:, 1] - initial[:, 2]) / 2e-6
-        return residual, np.column_stack([self.basis @ by_state + self.conserved, along]), by_state @ self.basis
+        matrix = np.column_stack([self.basis @ by_state + self.conserved, along])
+        if self.cornered and not place[:-1].all():  # stability on the boundary goes by one-sided slopes
+            own = dict(zip(self.slopes.keys, rows[:, 0], strict=True))
+            jacobian = jacobians(self.inputs.network, at[1][:, None], own)[1][0]
+            by_state = self.basis.T @ (jacobian * self.scales / self.scales[:, None])
+        return residual, matrix, by_state @ self.basis
 
     def correct(self, guess: Floats, normal: Floats, toward: Floats) -> Point | None:
         """The equilibrium on the plane through `guess`, with its tangent turned `toward` a direction."""

@@ -1,26 +1,38 @@
-"""Solve the ODE at many points: compiled, adaptive and on threads, with an implicit solver for stiff points."""
+"""Solve the ODE at many points: compiled, adaptive and on threads, with an implicit solver for stiff points.
+
+A point that the compiled loop gives up, and any point of a model with events, goes to the general solver.
+"""
 
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numba import types
 
-from ..core.errors import LimitError, OpioidsimError
+from ..core.codegen import counts_in
+from ..core.errors import LimitError, OpioidsimError, RateError
 from ..core.evaluate import Floats, evaluate
 from ..core.formulas import separate
 from ..core.inputs import Inputs
 from ..core.jit import load_kernel
 from ..core.jitmath import FLOATS, aligned, entry_point
+from ..core.pulses import may_have_short_pulse
+from ..core.rounding import may_cancel
 from ..core.schedule import make_schedule
+from ..core.switches import JUMP, soften_shared_drains
 from ..core.threads import CANCEL, DONE, Progress, run_batches
 from . import batchloop as loop
+from . import batchrest as rest
 from .batchcode import LANES, BatchCode
-from .integrate import integrate, stretches
+from .batchfloors import FloorPolicy, floor_policy
+from .batchsliding import is_flat
+from .batchswitches import make_watch
+from .integrate import integrate
+from .small_counts import system_size
+from .solver import stretches
 from .steppers import Block
 from .timing import moving_times
 
@@ -31,15 +43,17 @@ REASONS = {
     loop.UNDEFINED: "undefined rate or unlimited growth",
     loop.TOO_LONG: "too many steps",
     loop.UNSETTLED: "no equilibrium reached",
+    loop.UNSEEDED: "unstable if seeded",
+    loop.REFUSED: "refused by the solver",
 }
 _BLOCK = types.int64(FLOATS)
-_CHUNK = 16_384
+_CHUNK, _MOST_NOTES = 16_384, 1
 _FOR_EVER = np.array([1e6, 1e7])  # in horizons: a state that is the same at both is an equilibrium
 
 
 @dataclasses.dataclass(frozen=True)
 class Solved:
-    """`values` are by species and then flow, point and time, and NaN where `status` is not SOLVED."""
+    """`values` are by species and then flow, point and time, and NaN where `status` is a failure."""
 
     values: Floats
     status: np.ndarray
@@ -58,8 +72,8 @@ class Batch:
         self.inputs, self.network, self.rtol, self.outputs = inputs, inputs.network, rtol, len(times)
         self.settling = times[-1] == math.inf
         self.times = inputs.model.until * _FOR_EVER if self.settling else times
-        self.code = BatchCode(self.network, tuple(flows), strict)
-        self.split_negative: str | None = None  # a transition whose negative rate others made up for
+        self.code = BatchCode(soften_shared_drains(self.network), tuple(flows), strict)
+        self.notes: set[str] = set()  # what the user should be warned of
         self._rates = tuple(reaction.rate for reaction in self.network.reactions)
         varied = inputs.names if self.network.people else self.network.values  # in SBML, constants follow others
         self._lines, self._shaping = moving_times(self._rates, varied)
@@ -104,30 +118,89 @@ class Batch:
                 parts = table([self._rates[j] for j in group])
                 status[(parts.sum(axis=0) < 0) & (status == loop.STIFF)] = loop.NEGATIVE
                 for j in np.flatnonzero((parts[:, status == loop.STIFF] < 0).any(axis=1)):
-                    self.split_negative = network.reactions[group[j]].name
-        # Errors count relative to a compartment's size, or to this if it is smaller.
-        floors = np.min(initial, axis=0, where=initial > 0, initial=1e-4 * max(network.population, 1))
+                    self.notes.add(
+                        f"The rate of {network.reactions[group[j]].name!r} is negative at some points. The ODE goes "
+                        "on, since the total rate of that move is not. Stochastic engines refuse such points."
+                    )
+        # Errors count relative to a compartment's size, or at first to this if it is smaller.
+        size = system_size(network.initial, network.population, network.people)
+        floors = np.min(initial, axis=0, where=initial > 0, initial=1e-4 * size)
         start = table(self._lines)
         points = loop.Points(
             table(self.code.coefficients),
             np.ascontiguousarray(initial),
             start / (start - table(self._lines, 1.0)),
-            np.maximum(floors, 1e-14 * network.population),
+            np.maximum(floors, 1e-14 * size),
             np.empty((len(self.code.effect), count, len(self.times))),
             status,
         )
-        if network.events:
-            implicit[:] = True
-            self._one_by_one(columns, points, control)
-        else:
-            for who, own in self._groups(values, count):
-                stops = self._stops(own) if not control[CANCEL] else None
-                for stiff in (True,) if self.settling else (False, True):
-                    left = who[status[who] == loop.STIFF]
-                    if stops is not None and left.size:
-                        implicit[left] = stiff
-                        self._run(stiff, left, points, stops, control)
-        return self._finish(points), status
+        too_hard = bool(network.events) | may_have_short_pulse(network, values, self.times[-1])
+        status[(status == loop.STIFF) & too_hard] = loop.GIVEN_UP
+        if self.settling:
+            return self._settle(columns, values, points, implicit, control), status
+        self._solve(columns, values, points, implicit, control)
+        return self._finish(points.results, points), status
+
+    def _solve(
+        self,
+        columns: Floats,
+        values: Mapping[str, Any],
+        points: loop.Points,
+        implicit: np.ndarray,
+        control: Floats,
+        *,
+        fixed_floors: bool = False,
+    ) -> None:
+        """Solve the points whose status is STIFF or GIVEN_UP, each by the cheapest method that can."""
+        status = points.status
+        for who, own in self._groups(values, len(status)):
+            stops = self._stops(own) if (status[who] == loop.STIFF).any() and not control[CANCEL] else None
+            for stiff in (True,) if self.settling else (False, True):
+                left = who[status[who] == loop.STIFF]
+                if stops is not None and left.size:
+                    implicit[left] = stiff
+                    self._run(stiff, left, points, stops, control, fixed_floors)
+        if self._delicate:
+            status[(status == loop.UNDEFINED) | ((status == loop.TOO_LONG) & (not self.settling))] = loop.GIVEN_UP
+        implicit[status == loop.GIVEN_UP] = True
+        self._one_by_one(columns, points, control)
+
+    def _settle(
+        self, columns: Floats, values: Mapping[str, Any], points: loop.Points, implicit: np.ndarray, control: Floats
+    ) -> Floats:
+        """Where each path comes to rest.
+
+        Following a count all the way to zero is slow, so the first try does not. Its answer stands if it is a stable
+        state with no count too small to trust. The other points are solved again, closely.
+        """
+        status, species = points.status, len(self.network.species)
+        results = np.full((*points.results.shape[:2], 1), np.nan)
+        for closely in (True,) if self.code.switches or self.network.events else (False, True):
+            tried = np.isin(status, (loop.STIFF, loop.GIVEN_UP))
+            self._solve(columns, values, points, implicit, control, fixed_floors=not closely)
+            status[tried & (status == loop.TOO_LONG)] = loop.UNSETTLED
+            done = np.flatnonzero(tried & (status == loop.SOLVED))
+            early, late = points.results[:species, done].transpose(2, 0, 1)
+            least = points.floors[done] * (1e-16 * (self._policy.lowest[:species, None] > 0) if closely else 1e-16)
+            late[np.abs(late) <= least] = 0.0
+            kinds = np.full(len(done), rest.STABLE)
+            if not self.network.events:
+                own = {key: value[done] if np.ndim(value) else value for key, value in values.items()}
+                kinds = rest.classify(self.code.network, own, points.initial[:, done], late)
+            kinds[(np.abs(late - early) > 10 * (self.rtol * np.abs(late) + least)).any(axis=0)] = rest.MOVING
+            results[:species, done, 0] = late
+            if closely:
+                status[done[kinds == rest.UNSEEDED]] = loop.UNSEEDED
+                if (kinds == rest.UNSEEDED).any():
+                    self.notes.add(
+                        "At some points the path rests only because nobody starts in a compartment that would grow. "
+                        f"Their status is {REASONS[loop.UNSEEDED]!r}. For a stable equilibrium, start someone there."
+                    )
+                status[done[(kinds == rest.UNSTABLE) | (kinds == rest.MOVING)]] = loop.UNSETTLED
+            else:
+                small = ((late != 0) & (np.abs(late) < points.floors[done])).any(axis=0)
+                status[done[small | (kinds != rest.STABLE)]] = loop.STIFF
+        return self._finish(results, points)
 
     def _groups(self, values: Mapping[str, Any], count: int) -> list[tuple[np.ndarray, dict[str, float]]]:
         """The points that share a schedule, and values that give it."""
@@ -161,7 +234,26 @@ class Batch:
     def _jacobian(self) -> int:
         return load_kernel(self.code.jacobian_source(), BLOCK=_BLOCK).function.address
 
-    def _run(self, stiff: bool, who: np.ndarray, points: loop.Points, stops: loop.Stops, control: Floats) -> None:
+    @functools.cached_property
+    def _policy(self) -> FloorPolicy:
+        return floor_policy(self.network, len(self.code.flows), settling=self.settling)
+
+    @functools.cached_property
+    def _delicate(self) -> bool:
+        """Whether the compiled loop may fail on a sound point, which the general solver should then try."""
+        nodes = (node for rate in self._rates for node in rate.walk())
+        roots = any(node.op in ("sqrt", "pow") and "count" in node.leaves for node in nodes)  # may empty a count
+        return bool(self.code.switches) or not self.network.people or roots or any(map(may_cancel, self._rates))
+
+    @functools.cached_property
+    def _switch_tables(self) -> tuple[np.ndarray, np.ndarray]:
+        switches = self.code.switches
+        kinds = np.array([(own.kind == JUMP, own.staircase, is_flat(own)) for own in switches], np.int64)
+        return kinds.reshape(-1, 3), np.array(counts_in(own.argument for own in switches if own.kind == JUMP), np.int64)
+
+    def _run(
+        self, stiff: bool, who: np.ndarray, points: loop.Points, stops: loop.Stops, control: Floats, fixed_floors: bool
+    ) -> None:
         size = len(self.code.effect)
         square = size * stiff
         block = Block(
@@ -175,31 +267,42 @@ class Batch:
             matrix=aligned((square, square, LANES)),
             clocks=aligned((4, LANES)),
         )
-        arguments = block, aligned((6, LANES)), np.full((4, LANES), -1), who, points, stops, self.rtol, control
+        policy = (np.ones(size), np.ones(size), np.full(size, -1.0)) if fixed_floors else self._policy
+        floors = loop.Floors(aligned((size, LANES)), *policy)
+        watch = make_watch(self.code.rows, *self._switch_tables, LANES)
+        lanes = aligned((8, LANES)), np.full((5, LANES), -1), floors, watch
+        arguments = block, lanes, who, points, stops, self.rtol, control
         entry_point(loop.SOLVERS[stiff], arguments)(*arguments)
 
     def _one_by_one(self, columns: Floats, points: loop.Points, control: Floats) -> None:
-        """For a model with events, which only SciPy's solver locates."""
-        for k in np.flatnonzero(points.status == loop.STIFF):
+        for k in np.flatnonzero(points.status == loop.GIVEN_UP):
             if control[CANCEL]:
                 return
+            notes: list[str] = []
             try:
-                with warnings.catch_warnings(action="ignore"):
-                    network = self.inputs.model_at(columns[:, k]).network(self.network.population)
-                    paths = integrate(network, self.times, rtol=self.rtol / 10)
+                network = self.inputs.model_at(columns[:, k]).network(self.network.population)
+                paths = integrate(network, self.times, rtol=max(self.rtol / 100, 1e-12), warn=notes.append)
+            except RateError as error:
+                points.status[k] = loop.NEGATIVE if error.value < 0 else loop.UNDEFINED
             except OpioidsimError as error:
-                points.status[k] = loop.TOO_LONG if isinstance(error, LimitError) else loop.UNDEFINED
+                points.status[k] = loop.TOO_LONG if self.settling and isinstance(error, LimitError) else loop.REFUSED
+                notes.append(str(error))
             else:
                 points.results[:, k] = np.vstack([paths.counts[:, 0], paths.flows[list(self.code.flows), 0]])
                 points.status[k], control[DONE] = loop.SOLVED, k / len(points.status)
+            if notes and len(self.notes) < _MOST_NOTES:
+                self.notes.add(f"At some points: {notes[-1]}")
 
-    def _finish(self, points: loop.Points) -> Floats:
-        results, counted = points.results, np.flatnonzero(self.network.counted)
-        results[counted] = np.maximum(results[counted], 0.0)
-        if self.settling:
-            least = self.rtol * points.floors
-            moving = (np.abs(results[:, :, 1] - results[:, :, 0]) > 10 * (self.rtol * results[:, :, 1] + least)).any(0)
-            points.status[(moving & (points.status == loop.SOLVED)) | (points.status == loop.TOO_LONG)] = loop.UNSETTLED
-            results = np.where(np.abs(results) < least[:, None], 0.0, results)[:, :, 1:]
-        results[:, points.status != loop.SOLVED] = np.nan
+    def _finish(self, results: Floats, points: loop.Points) -> Floats:
+        """Without the negative amounts that are only the solver's error, and with NaN for the points that failed."""
+        results[:, (points.status != loop.SOLVED) & (points.status != loop.UNSEEDED)] = np.nan
+        for index in np.flatnonzero(self.network.counted):
+            own = results[index]
+            noise = np.inf if self.network.people else 10 * self.rtol * points.floors[:, None]
+            np.maximum(own, 0.0, out=own, where=own >= -noise)
+            if not self.network.people and (own < 0).any():
+                self.notes.add(
+                    f"The amount of {self.network.species[index]} is negative at some points. The ODE goes on, as "
+                    "SBML asks. Stochastic engines stop a reaction that lacks what it uses up, so they will differ."
+                )
         return results

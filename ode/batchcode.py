@@ -1,20 +1,26 @@
 """Write a model's derivative and Jacobian for the batch integrator, over a block of points side by side.
 
-Both functions work on one array with a column per point. Its rows are the time, the state, the coefficients,
-the derivative, two rows that tell whether a rate is negative, and the Jacobian.
+Both functions work on one array with a column per point. Its rows are the time, the state, the coefficients, any
+rows for switches (see `batchsliding`), the derivative, two rows that tell whether a rate is negative, and the
+Jacobian.
 """
 
+from __future__ import annotations
+
 import functools
-from collections.abc import Sequence
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.codegen import Writer, counts_in, indent
+from ..core.codegen import Writer, counts_in, indent, weighted_sum
 from ..core.evaluate import Floats
 from ..core.expr import ZERO, Expr, total
 from ..core.formulas import separate_constants
 from ..core.network import Network
+from ..core.rounding import with_expm1
+from ..core.switches import Switch, draining, find_switches
+from .batchsliding import Rows, SlidingWriter, lay_out
 
 LANES = 32
 
@@ -49,7 +55,7 @@ class BatchCode:
         groups = dict.fromkeys(
             (j,) if self.strict else tuple(self.network.cover(j))
             for j, own in enumerate(reactions)
-            if not own.reversible
+            if self.network.people or (self.strict and not own.reversible)  # in SBML, the ODE runs any sign
         )
         return [(group, total(*(reactions[j].rate for j in group))) for group in groups]
 
@@ -57,69 +63,96 @@ class BatchCode:
     def _lowered(self) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
         clocked = [rate for _, rate in self.moves if "time" in rate.leaves and "count" not in rate.leaves]
         formulas = separate_constants((*(reaction.propensity for reaction in self.network.reactions), *clocked))
-        return formulas.exprs, formulas.coefficients
+        return tuple(map(with_expm1, formulas.exprs)), formulas.coefficients
 
     @property
     def coefficients(self) -> tuple[Expr, ...]:
         return self._lowered[1]
 
+    @functools.cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        reactions = self.network.reactions
+        guards = [Expr("gt", reactions[j].size, ZERO) for j in draining(self.network)]
+        return find_switches((*self._lowered[0][: len(reactions)], *guards), len(self.network.species))[0]
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        first = 1 + len(self.effect) + len(self.coefficients)
+        return lay_out(first, len(self.switches), len(self.network.species)) if self.switches else Rows(end=first)
+
     @property
     def out(self) -> int:
         """The first row of the derivative."""
-        return 1 + len(self.effect) + len(self.coefficients)
+        return self.rows.end
+
+    @property
+    def _clipped(self) -> np.ndarray:
+        """The counts that read as zero when rounding has made them negative. In SBML, an amount may be negative."""
+        return self.network.counted & self.network.people
 
     def _source(self, writer: Writer, results: dict[int, str]) -> str:
         exprs, size = self._lowered[0], len(self.effect)
         lines = ["t = rows[i]"]
         for index in counts_in(exprs):
-            lines.append(f"x{index} = rows[i + {(1 + index) * LANES}]")
-            lines += [f"x{index} = select(x{index} < 0, 0.0, x{index})"] * bool(self.network.counted[index])
-        lines += [f"c{k} = rows[i + {(1 + size + k) * LANES}]" for k in range(len(self.coefficients))]
-        lines += [*writer.take(), *(f"rows[i + {(self.out + row) * LANES}] = {code}" for row, code in results.items())]
+            lines.append(f"x{index} = {_cell(1 + index)}")
+            if self._clipped[index]:
+                lines.append(f"x{index} = select(x{index} < 0, 0.0, x{index})")
+        lines += [f"c{k} = {_cell(1 + size + k)}" for k in range(len(self.coefficients))]
+        lines += [*writer.take(), *(f"{_cell(row)} = {code}" for row, code in results.items())]
         return _TEMPLATE.format(lanes=LANES, body=indent(lines, 2))
 
-    def derivative_source(self) -> str:
-        reactions, exprs, writer = self.network.reactions, self._lowered[0], Writer()
-        fluxes = [
+    def _fluxes(self, writer: Writer) -> tuple[list[str], SlidingWriter | None]:
+        """The code of each flux, and what wrote it if the model has switches."""
+        exprs = []
+        for reaction, expr in zip(self.network.reactions, self._lowered[0], strict=False):
+            may_be_undefined = reaction.source is not None and "count" in reaction.rate.leaves
             # An empty source has no flow, even where its rate is undefined.
-            writer.value(
-                Expr("if", Expr("gt", r.size, ZERO), expr, ZERO)
-                if r.source is not None and "count" in r.rate.leaves
-                else expr
-            )
-            for r, expr in zip(reactions, exprs, strict=False)
-        ]
-        results = {row: _sum(writer, amounts, fluxes) for row, amounts in enumerate(self.effect)}
+            exprs.append(Expr("if", Expr("gt", reaction.size, ZERO), expr, ZERO) if may_be_undefined else expr)
+        if not self.switches:
+            return [writer.value(expr) for expr in exprs], None
+        sliding = SlidingWriter(writer, self.switches, self.rows, self.effect, self._clipped, _cell)
+        return sliding.mix(exprs), sliding
+
+    def derivative_source(self) -> str:
+        writer = Writer()
+        fluxes, sliding = self._fluxes(writer)
+        results = [weighted_sum(writer, amounts, fluxes) for amounts in self.effect]
         lowest, watched = "0.0", [group for group, rate in self.moves if "count" in rate.leaves]
-        for group in watched:
-            own = _sum(writer, [1.0] * len(group), [fluxes[j] for j in group])
+        for group, side in itertools.product(watched, sliding.sides if sliding else [fluxes]):
+            own = weighted_sum(writer, [1.0] * len(group), [side[j] for j in group])
             lowest = writer.let(f"select({own} < {lowest}, {own}, {lowest})")
-        for rate in exprs[len(reactions) :]:
+        for rate in self._lowered[0][len(fluxes) :]:
             lowest = writer.let(f"select({writer.value(rate)} < -1e-12, -np.inf, {lowest})")
         sizes = [writer.let(f"np.abs({fluxes[j]})") for group in watched for j in group]
-        checks = {len(self.effect): lowest, len(self.effect) + 1: _sum(writer, [1.0] * len(sizes), sizes)}
-        return self._source(writer, results | checks)
+        results += [lowest, weighted_sum(writer, [1.0] * len(sizes), sizes)]
+        return self._source(writer, dict(enumerate(results, self.out)) | (sliding.watched() if sliding else {}))
 
     def jacobian_source(self) -> str:
         from .jacobian import derivatives
 
-        writer, size, results = Writer(), len(self.effect), {}
-        slopes = {}
+        writer, size = Writer(), len(self.effect)
+        sliding = self._fluxes(writer)[1] if self.switches else None
+
+        def finite(value: str) -> str:
+            return writer.let(f"select(np.abs({value}) < np.inf, {value}, 0.0)")
+
+        slopes, entries = {}, {}
         for key, slope in derivatives(self._lowered[0][: len(self.network.reactions)]).items():
-            value = writer.value(slope)
-            slopes[key] = writer.let(f"select(np.abs({value}) < np.inf, {value}, 0.0)")
+            if sliding is None:
+                slopes[key] = finite(writer.value(slope))
+            else:
+                slopes[key] = sliding.mixed(finite(sliding.on_side(slope, 1)), finite(sliding.on_side(slope, 2)))
         for column in {i for _, i in slopes}:
             reactions = [j for j, i in slopes if i == column]
             for row in np.flatnonzero(self.effect[:, reactions].any(axis=1)).tolist():
-                entry = _sum(writer, self.effect[row, reactions], [slopes[j, column] for j in reactions])
-                results[size + 2 + row * size + column] = entry
-        return self._source(writer, results)
+                terms = [slopes[j, column] for j in reactions]
+                entries[row, column] = weighted_sum(writer, self.effect[row, reactions], terms)
+        if sliding is not None:
+            entries = sliding.with_weights_response(entries)
+        first = self.out + size + 2
+        return self._source(writer, {first + row * size + column: code for (row, column), code in entries.items()})
 
 
-def _sum(writer: Writer, weights: Sequence[float] | Floats, terms: Sequence[str]) -> str:
-    result = None
-    for weight, term in zip(map(float, weights), terms, strict=True):
-        if weight:
-            scaled = term if abs(weight) == 1 else f"{abs(weight)!r} * {term}"
-            result = writer.let(f"{result or ''} {'-' if weight < 0 else '+'} {scaled}".strip())
-    return result or "0.0"
+def _cell(row: int) -> str:
+    """The code for a lane's entry in a row."""
+    return f"rows[i + {row * LANES}]"

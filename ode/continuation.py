@@ -17,6 +17,7 @@ from ..core.display import Shown, draw
 from ..core.errors import ModelError, RateError, warn
 from ..core.evaluate import Floats
 from ..core.inputs import Inputs, span_of
+from ..core.selection import joined
 from .arclength import LONGEST, Point, Tracer
 from .equilibria import equilibria
 
@@ -58,10 +59,12 @@ class Continuation(Shown):
         return draw("plot_continuation", self, compartments)
 
 
-def _states_at(inputs: Inputs, value: float) -> list[Floats]:
+def _states_at(inputs: Inputs, value: float, thresholds: set[str]) -> list[Floats]:
+    """The isolated equilibria that can be followed. It notes the `thresholds` that hold any others."""
     population = inputs.network.population
     found = equilibria(inputs.model_at(np.array([value])), population=population)
-    return [population * np.array(list(own.shares.values())) for own in found if own.isolated]
+    thresholds.update(name for own in found for name in own.thresholds)
+    return [population * np.array(list(own.shares.values())) for own in found if own.isolated and not own.thresholds]
 
 
 def _on(branch: list[Point], tracer: Tracer, place: Floats) -> bool:
@@ -102,7 +105,13 @@ def continuation(
     inputs = Inputs(model, [parameter], population)
     parameter, network = inputs.names[0], inputs.network
     low, high = span_of(model, parameter, span)
-    seeds = [(at, state) for at in _SEEDS for state in _states_at(inputs, low + at * (high - low))]
+    held: set[str] = set()
+    seeds = [(at, state) for at in _SEEDS for state in _states_at(inputs, low + at * (high - low), held)]
+    if held:
+        warn(
+            f"Continuation leaves out the equilibria that are held in place by {joined(sorted(held))}. A sweep with "
+            'until="equilibrium" shows them.'
+        )
     if not seeds:
         raise ModelError(f"{model.source}: has no isolated equilibrium with {parameter} from {low:g} to {high:g}.")
     scales = np.abs([state for _, state in seeds]).max(axis=0)
@@ -125,7 +134,9 @@ def continuation(
             ):
                 with contextlib.suppress(RateError):
                     seeds += (
-                        [(at, state) for state in _states_at(inputs, low + at * (high - low))] if 0 <= at <= 1 else []
+                        [(at, state) for state in _states_at(inputs, low + at * (high - low), held)]
+                        if 0 <= at <= 1
+                        else []
                     )
 
     def cells(point: Point) -> list[float]:

@@ -11,13 +11,12 @@ from numpy.typing import ArrayLike
 from ..core.base import BaseModel
 from ..core.catalogue import ModelLike, as_model
 from ..core.errors import LimitError, ModelError, SettingsError, warn
-from ..core.evaluate import Floats
 from ..core.inputs import Inputs, all_inputs
 from ..core.model import Model
 from ..core.network import Network
 from ..core.selection import choice, output_times, read_output
-from .equilibria import equilibria
 from .integrate import integrate
+from .longrun import Rest, stable_rest
 from .tangents import Directions, Tangents, at_rest
 
 if TYPE_CHECKING:
@@ -56,11 +55,14 @@ def _directions(model: BaseModel, network: Network, base: dict[str, float]) -> D
     return Directions(*((np.array(ends) @ [1, -1]).T / (2 * _NUDGE) for ends in (values, initial)))
 
 
-def _resting(model: BaseModel, network: Network) -> Floats:
-    found = equilibria(model, population=network.population)
-    if not found or not found[0].stable:
-        raise ModelError(f"{model.source}: has no stable equilibrium. Give a time, as in at=10 (--until 10).")
-    return network.population * np.array(list(found[0].shares.values()))
+def _resting(model: BaseModel, network: Network) -> Rest:
+    rest = stable_rest(model, network, "Give a time, as in at=10 (--until 10).")
+    if touched := rest.regime.touched(0.0, rest.state):
+        raise ModelError(
+            f"{model.source}: its equilibrium lies on the switch of {rest.regime.switching.describe(touched[0])}, "
+            "which elasticities cannot follow. Smooth that rate, or use sobol or prcc."
+        )
+    return rest
 
 
 def elasticities(
@@ -71,7 +73,7 @@ def elasticities(
     method: str = "both",
     population: int | None = None,
 ) -> Any:
-    """A Series by parameter and starting share, at time `at` or by default at the stable equilibrium.
+    """A Series by parameter and starting share, at time `at` or at the equilibrium that the start reaches.
 
     >>> round(elasticities("vicodin-cvt", "A", at=60)["delta"], 4)
     0.9478
@@ -98,9 +100,11 @@ def elasticities(
     if resting:
         if flows.any():
             raise SettingsError(f"{label} counts events, which have no equilibrium. Give a time, as in at=10.")
-        times, state = np.array([np.inf]), _resting(scaled, network)
-        values = np.array([species @ state])
-        forward, adjoint = (at_rest(network, state, species, moves, adjoint=own)[None] for own in (False, True))
+        times, rest = np.array([np.inf]), _resting(scaled, network)
+        values = np.array([species @ rest.state])
+        forward, adjoint = (
+            at_rest(rest.network, rest.state, species, moves, adjoint=own)[None] for own in (False, True)
+        )
     else:
         times = output_times("at", at)
         if len(times) > MAX_TIMES:
@@ -109,7 +113,7 @@ def elasticities(
         values = species @ paths.counts[:, 0] + flows @ paths.flows[:, 0]
         tangents = Tangents(network, flows, np.append(species, 1.0), moves, times[-1] or 1.0)
         backward = {"both": times[-1:], "adjoint": times, "forward": times[:0]}[method]
-        adjoint = np.array([tangents.adjoint(time) for time in backward])
+        adjoint = np.array([tangents.adjoint(time, values[times == time][0]) for time in backward])
         forward = adjoint if method == "adjoint" else tangents.forward(times)
     if not values[-1]:
         when = "at equilibrium" if resting else f"at t = {times[-1]:g}"

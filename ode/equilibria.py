@@ -1,30 +1,39 @@
 """Equilibria and their stability, within the conservation laws that the starting state fixes."""
 
-import contextlib
+import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import null_space, orth
 
 from ..core.catalogue import ModelLike, as_model
-from ..core.errors import ModelError, OpioidsimError
+from ..core.errors import ModelError, warn
 from ..core.evaluate import Floats
 from ..core.network import Network
+from ..core.selection import joined
 from .field import Field
-from .integrate import integrate
+from .longrun import Rest, follow_to_rest
+from .newton import Balance, roots
+from .onesided import not_additive
+from .regime import Switching
+from .stability import Stability, sliding_stability, stability
 
 STARTS, _ROUNDS = 256, 12
-_NEUTRAL = 1e-10  # an eigenvalue this small, next to the largest, is taken as zero
+_PATHS, _PATH_STEPS = 8, 3_000  # further paths that look for equilibria on thresholds, and the steps of any path
 
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """A steady state, in shares of N. `eigenvalues` leave out the zeros that conservation laws bring."""
+    """A steady state, in shares of N. `eigenvalues` leave out the zeros that conservation laws bring.
+
+    `thresholds` are the conditions, such as a limit on beds, that hold it in place.
+    """
 
     shares: dict[str, float]
     eigenvalues: np.ndarray
     stable: bool
     isolated: bool = True
+    thresholds: tuple[str, ...] = ()
 
     @property
     def relaxation_time(self) -> float:
@@ -48,7 +57,16 @@ def equilibria(model: ModelLike, *, at: float | None = None, population: int | N
     """
     model = as_model(model)
     network = (model.at_rest() if at is None else model.held(at)).network(population)
-    return sorted(find_equilibria(network, model.until), key=lambda equilibrium: not equilibrium.stable)
+    found = find_equilibria(network, model.until)
+    for equilibrium in found:
+        state = network.population * np.array(list(equilibrium.shares.values()))
+        if names := not_additive(network, state, state == 0):
+            warn(
+                f"{network.source}: at {equilibrium}, the rate of {joined(names)} is no sum of what each empty "
+                "compartment brings, so eigenvalues do not settle its stability. Check it with a run from nearby."
+            )
+            break
+    return sorted(found, key=lambda equilibrium: not equilibrium.stable)
 
 
 def find_equilibria(network: Network, horizon: float) -> list[Equilibrium]:
@@ -56,70 +74,65 @@ def find_equilibria(network: Network, horizon: float) -> list[Equilibrium]:
     if network.events:
         raise ModelError(f"{network.source}: has events, so its rates alone do not fix an equilibrium.")
     network.check_start()
-    field = Field(network, 1.0)
-    basis = orth(network.stoichiometry) if network.stoichiometry.any() else np.zeros((len(network.species), 0))
-    found: list[Equilibrium] = []
-    states = np.empty((0, len(network.species)))
-    for attempt in range(_ROUNDS):
-        before = len(found)
-        starts = np.hstack([_path(network, horizon), _spread(network, 0)]) if not attempt else _spread(network, attempt)
+    search = _Search(network)
+    rest, visited = follow_to_rest(network, horizon, _PATH_STEPS)
+    with np.errstate(all="ignore"):
+        search.add_rest(rest)
+        for attempt in range(_ROUNDS):
+            before, starts = len(search.found), search.spread(attempt)
+            for state in roots(search.balance, starts if attempt else np.column_stack([*visited[::-1], starts])).T:
+                search.add(state)
+            if attempt and len(search.found) == before:
+                break
+    # Newton's method cannot see a state that a threshold holds in place, since the rates there do not balance.
+    for start in search.other_starts() if Switching(search.balance.field).jumps.any() else ():
+        rest = follow_to_rest(dataclasses.replace(network, initial=start), horizon, _PATH_STEPS)[0]
         with np.errstate(all="ignore"):
-            for state in _newton(field, starts, null_space(basis.T).T).T:
-                if np.isclose(states, state, rtol=1e-5, atol=1e-12 * network.population).all(axis=1).any():
-                    continue
-                jacobian = network.stoichiometry @ field.flux_jacobian(0, 0.0, state)
-                spectrum = np.sort(np.linalg.eigvals(basis.T @ jacobian @ basis))
-                zero = _NEUTRAL * np.abs(spectrum).max(initial=0.0)
-                isolated = bool((np.abs(spectrum) > zero).all())
-                if isolated or all(known.isolated for known in found):
-                    shares = dict(zip(network.species, (state / network.population).tolist(), strict=True))
-                    found.append(Equilibrium(shares, spectrum, bool((spectrum.real < -zero).all()), isolated))
-                    states = np.vstack([states, state])
-        if attempt and len(found) == before:
-            break
-    return found
+            search.add_rest(rest)
+    return search.found
 
 
-def _path(network: Network, horizon: float) -> Floats:
-    """States along the ODE's path, latest first."""
-    with contextlib.suppress(OpioidsimError):  # a path that blows up simply offers no start
-        return integrate(network, horizon * np.array([0, 1, 10, 100.0]), rtol=1e-6, check=False).counts[:, 0, ::-1]
-    return network.initial[:, None]
+class _Search:
+    """The distinct equilibria found so far."""
 
+    def __init__(self, network: Network) -> None:
+        self.balance = Balance(Field(network, 1.0))
+        self.network, self.size = self.balance.network, self.balance.size
+        self.found: list[Equilibrium] = []
+        self.states = np.empty((0, len(network.species)))
 
-def _spread(network: Network, seed: int) -> Floats:
-    """States spread over many orders of magnitude, inside and on the boundary. An open model's may exceed N."""
-    rng = np.random.default_rng(seed)
-    shape = (len(network.species), STARTS)
-    spread = 10 ** -(rng.random(shape) * rng.choice([1, 3, 6], STARTS))
-    spread *= rng.random(shape) >= rng.choice([0, 0, 0.3, 0.6], STARTS)
-    if seed and network.stoichiometry.sum(axis=0).any():
-        return network.population * spread * rng.choice([1, 3, 30, 1e3], STARTS)
-    return network.population * spread / np.maximum(spread.sum(axis=0), 1)
+    def add(self, state: Floats, own: Stability | None = None, thresholds: tuple[str, ...] = ()) -> None:
+        if np.isclose(self.states, state, rtol=1e-5, atol=1e-12 * self.size).all(axis=1).any():
+            return
+        own = own or stability(self.network, state)
+        if own.isolated or all(known.isolated for known in self.found):
+            shares = dict(zip(self.network.species, (state / self.network.population).tolist(), strict=True))
+            self.found.append(Equilibrium(shares, own.eigenvalues, own.stable, own.isolated, thresholds))
+            self.states = np.vstack([self.states, state])
 
+    def add_rest(self, rest: Rest | None) -> None:
+        if rest is not None and not rest.regime.sliding:
+            self.add(rest.state)
+        elif rest is not None:
+            self.add(rest.state, sliding_stability(rest.regime, rest.state, self.network), rest.thresholds)
 
-def _newton(field: Field, states: Floats, laws: Floats) -> Floats:
-    """The roots that Newton's method reaches from the columns of `states`, in the order of their starts."""
-    network = field.network
-    stoichiometry, size = network.stoichiometry, network.population
-    states, converged = states.copy(), np.zeros(states.shape[1], dtype=bool)
-    active = np.arange(states.shape[1])
-    for _ in range(120):
-        x = states[:, active]
-        flux = field.flux(0, 0.0, x)
-        residual = np.vstack([stoichiometry @ flux, laws @ (x - network.initial[:, None])])
-        scale = np.vstack([np.abs(stoichiometry) @ np.abs(flux), np.full((len(laws), len(active)), size)])
-        sane = np.isfinite(residual).all(axis=0) & (x.max(axis=0) < 1e6 * size)
-        converged[active] = sane & (np.abs(residual) <= 1e-12 * scale).all(axis=0)
-        going = sane & ~converged[active]
-        active, x, residual = active[going], x[:, going], residual[:, going]
-        if not active.size:
-            break
-        slopes = np.tensordot(stoichiometry, field.flux_jacobian(0, 0.0, x), axes=1).transpose(2, 0, 1)
-        system = np.concatenate([slopes, np.broadcast_to(laws, (len(active), *laws.shape))], axis=1)
-        weight = np.abs(system).max(axis=2, keepdims=True)
-        weight[weight == 0] = 1.0  # rows are levelled, so that slow processes count as much as fast ones
-        step = (np.linalg.pinv(system / weight, rcond=1e-14) @ (residual.T[:, :, None] / weight))[:, :, 0].T
-        x = np.maximum(x - step, x / 20)
-        states[:, active] = np.where(x < 1e-14 * size, 0.0, x)
-    return states[:, converged]
+    def spread(self, seed: int) -> Floats:
+        """States spread over many orders of magnitude, inside and on the boundary. An open model's may exceed N."""
+        rng = np.random.default_rng(seed)
+        shape = (len(self.network.species), STARTS)
+        spread = 10 ** -(rng.random(shape) * rng.choice([1, 3, 6], STARTS))
+        spread *= rng.random(shape) >= rng.choice([0, 0, 0.3, 0.6], STARTS)
+        if seed and self.network.stoichiometry.sum(axis=0).any():
+            return self.size * spread * rng.choice([1, 3, 30, 1e3], STARTS)
+        return self.size * spread / np.maximum(spread.sum(axis=0), 1)
+
+    def other_starts(self) -> Iterator[Floats]:
+        """States with the same conserved totals as the start, each as far towards a spread one as the counts allow."""
+        start, laws = self.network.initial, self.balance.laws
+        for aim in self.spread(0).T[:_PATHS]:
+            for pool in self.network.closed_pools:
+                aim[pool] = (aim[pool] + 1e-6 * self.size) * start[pool].sum() / (aim[pool] + 1e-6 * self.size).sum()
+            move = aim - start - laws.T @ laws @ (aim - start)
+            falling = (move < -1e-9 * self.size) & self.network.counted
+            state = start + min(1.0, np.min(start[falling] / -move[falling], initial=1.0)) * move
+            yield np.where(self.network.counted, np.maximum(state, 0.0), start)

@@ -1,49 +1,94 @@
 """The vector field of a network: fluxes and their derivatives, in people."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..core.evaluate import Floats
 from ..core.expr import ZERO, Expr
+from ..core.formulas import Formulas
 from ..core.kinetics import Kinetics
 from ..core.network import Network
 from ..core.ratecode import numpy_rates
+from ..core.rounding import with_expm1
+from ..core.switches import soften_shared_drains
+
+
+class Functions:
+    """Some expressions as one NumPy function, with their exact derivatives.
+
+    Each method takes a cell's row of numbers, the time and the state. The state may have further axes.
+    """
+
+    def __init__(self, formulas: Formulas, exprs: Sequence[Expr], species: int) -> None:
+        self.formulas, self.exprs, self.species = formulas, tuple(exprs), species
+        self._function = numpy_rates(formulas, self.exprs)
+
+    def __call__(self, row: Floats, time: float | Floats, state: Floats) -> Floats:
+        out = np.empty((len(self.exprs), *state.shape[1:]))
+        self._function(state, row, np.float64(time), out)
+        return out
+
+    def _derivatives(self, leaf: str) -> tuple["Functions", list[int], list[int]]:
+        from .jacobian import derivatives  # SymPy is slow to import, and a run that is not stiff needs none
+
+        exprs = self.exprs if leaf == "count" else tuple(map(self.formulas.in_time, self.exprs))
+        found = {(j, i or 0): slope for (j, i), slope in derivatives(exprs, leaf).items() if (i or 0) < self.species}
+        slopes = Functions(self.formulas, list(found.values()), self.species)
+        return slopes, [j for j, _ in found], [i for _, i in found]
+
+    @functools.cached_property
+    def _by_count(self) -> tuple["Functions", list[int], list[int]]:
+        return self._derivatives("count")
+
+    @functools.cached_property
+    def _by_time(self) -> tuple["Functions", list[int], list[int]]:
+        return self._derivatives("time")
+
+    def by_count(self, row: Floats, time: float | Floats, state: Floats) -> Floats:
+        """Expressions by species. A slope that is undefined, as at the edge of a square root, reads as 0."""
+        slopes, rows, columns = self._by_count
+        values, matrix = slopes(row, time, state), np.zeros((len(self.exprs), self.species, *state.shape[1:]))
+        matrix[rows, columns] = np.where(np.isfinite(values), values, 0.0)
+        return matrix
+
+    def by_time(self, row: Floats, time: float | Floats, state: Floats) -> Floats:
+        slopes, rows, _ = self._by_time
+        values, vector = slopes(row, time, state), np.zeros((len(self.exprs), *state.shape[1:]))
+        vector[rows] = np.where(np.isfinite(values), values, 0.0)
+        return vector
 
 
 class Field:
     """States are arrays by species, with any further axes. Callers silence NumPy's warnings."""
 
     def __init__(self, network: Network, until: float) -> None:
-        self.network = network
+        self.network = network = soften_shared_drains(network)
         self.kinetics = kinetics = Kinetics(network, until)
-        exprs = [
-            expr if safe or reaction.source is None else Expr("if", Expr("gt", reaction.size, ZERO), expr, ZERO)
-            for expr, safe, reaction in zip(kinetics.exprs, kinetics.safe, network.reactions, strict=True)
-        ]
-        self._flux = numpy_rates(kinetics.formulas, tuple(exprs))
+        self.exprs = tuple(map(with_expm1, kinetics.exprs))
+        self._flux = self.functions([self.unless_empty(j, expr) for j, expr in enumerate(self.exprs)])
+        # People are never fewer than none. In SBML, the equations say what an amount does, even below zero.
+        self.least = np.where(network.counted & network.people, 0.0, -np.inf)
+
+    def functions(self, exprs: Sequence[Expr]) -> Functions:
+        return Functions(self.kinetics.formulas, exprs, len(self.network.species))
+
+    def unless_empty(self, reaction: int, flux: Expr) -> Expr:
+        """An empty source has no flow, even where its rate is undefined."""
+        own = self.network.reactions[reaction]
+        if self.kinetics.safe[reaction] or own.source is None:
+            return flux
+        return Expr("if", Expr("gt", own.size, ZERO), flux, ZERO)
 
     def flux(self, cell: int, time: float, state: Floats) -> Floats:
-        """The rate at which each reaction fires. An empty source has no flow."""
-        out = np.empty((len(self.network.reactions), *state.shape[1:]))
-        self._flux(state, self.kinetics.schedule.table[cell], np.float64(time), out)
-        return out
+        """The rate at which each reaction fires."""
+        return self._flux(self.kinetics.schedule.table[cell], time, state)
 
     @functools.cached_property
-    def _slopes(self) -> tuple[Callable[..., Any], list[int], list[int]]:
-        from .jacobian import derivatives  # SymPy is slow to import, and a run that is not stiff needs none
-
-        found = derivatives(self.kinetics.exprs)
-        function = numpy_rates(self.kinetics.formulas, tuple(found.values()))
-        return function, [j for j, _ in found], [i for _, i in found]
+    def _unguarded(self) -> Functions:
+        return self.functions(self.exprs)
 
     def flux_jacobian(self, cell: int, time: float, state: Floats) -> Floats:
-        """Reactions by species. A slope that is undefined, as at the edge of a square root, reads as 0."""
-        function, rows, columns = self._slopes
-        values = np.empty((len(rows), *state.shape[1:]))
-        function(state, self.kinetics.schedule.table[cell], np.float64(time), values)
-        matrix = np.zeros((len(self.network.reactions), *state.shape))
-        matrix[rows, columns] = np.where(np.isfinite(values), values, 0.0)
-        return matrix
+        """Reactions by species."""
+        return self._unguarded.by_count(self.kinetics.schedule.table[cell], time, state)

@@ -1,171 +1,198 @@
-"""Integrate a network with SciPy's LSODA, restarting at every breakpoint and event."""
+"""Solve a network's ODE: at some output times, or as a whole path that can be read at any time."""
 
-import threading
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA
 
-from ..core.errors import LimitError, warn
+from ..core.errors import OpioidsimError, warn
 from ..core.evaluate import Floats
-from ..core.events import settle
 from ..core.network import Network
 from ..core.results import Paths
-from ..core.schedule import Schedule
-from .field import Field
+from .solver import Leg, Solver, Step, solving
 
-MAX_STEPS = 200_000  # in one stretch between breakpoints
 RELATIVE_TOLERANCE = 1e-10
-LSODA_LOCK = threading.Lock()  # before SciPy 1.17, it keeps its state in globals
+_ROUGH_TOLERANCE, _ROUGH_STEPS, _ROUGH_SWITCHES = 1e-3, 5_000, 12
+_ROUGH_SWITCHING = 10  # a step with switches to watch costs as much as so many without
 
 
-def integrate(network: Network, times: Floats, *, rtol: float = RELATIVE_TOLERANCE, check: bool = True) -> Paths:
+def integrate(
+    network: Network,
+    times: Floats,
+    *,
+    rtol: float = RELATIVE_TOLERANCE,
+    check: bool = True,
+    warn: Callable[[str], None] = warn,
+) -> Paths:
     """People and cumulative flows at `times`, as one replicate. Without `check`, negative rates pass."""
-    with LSODA_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "lsoda")  # the failure that follows has our own message
-        return _Solution(network, times, rtol, check).solve()
+    with solving():
+        solver = Solver(network, times[-1] or 1.0, rtol)
+        outputs, signs = _Outputs(solver, times), _Signs(solver, check, warn)
+        for step in solver.steps():
+            if outputs.record(step):
+                break
+            signs.check(step)
+        if check and solver.averaged:
+            warn(
+                f"{network.source}: {solver.averaged[1]} acts only through a stage before it, so the ODE overshoots "
+                f"it ever less and ever more often. From t = {solver.averaged[0]:.4g}, that last ripple is left out."
+            )
+        return outputs.paths(signs.peaks, rtol)
 
 
-def stretches(schedule: Schedule) -> Iterator[tuple[int, float, float, float]]:
-    """Runs of cells with no breakpoint inside and like widths: first cell, start, end and longest step.
+@dataclass(frozen=True)
+class RoughPath:
+    """`counts` and `flows` are by name and time, as far as the solver got. The whole run is `stretch` times as long.
 
-    Steps no longer than the cells around them cannot jump over a narrow peak.
+    `at_thresholds` is the number of events that moved a count while it slid along a threshold.
     """
-    edges, widths = schedule.edges, np.diff(schedule.edges)
-    breaks = np.isin(edges, schedule.breakpoints)
-    first, least, most = 0, widths[0], widths[0]
-    for cell in range(1, len(widths)):
-        if breaks[cell] or max(most, widths[cell]) > 4.5 * min(least, widths[cell]):
-            yield first, edges[first], edges[cell], 2 * least
-            first, least, most = cell, widths[cell], widths[cell]
-        least, most = min(least, widths[cell]), max(most, widths[cell])
-    yield first, edges[first], edges[-1], 2 * least
+
+    counts: Floats
+    flows: Floats
+    stretch: float
+    at_thresholds: float
 
 
-class _Solution:
-    """One integration. The unknowns are the species, followed by the cumulative flows."""
+def rough_path(network: Network, times: Floats) -> RoughPath:
+    """A cheap solution, for estimates of work. It gives up after a fixed effort, so that nobody waits for it."""
+    size, at_thresholds = len(network.species), 0.0
+    with solving():
+        solver = Solver(network, times[-1] or 1.0, _ROUGH_TOLERANCE, rough=True)
+        outputs, stretch = _Outputs(solver, times), 1.0
+        try:
+            for taken, step in enumerate(solver.steps()):
+                if (regime := step.leg.regime).sliding:
+                    effects = regime.normals(step.start, step.before[:size])[0][regime.sliding] @ regime.change
+                    at_thresholds += np.abs(step.after - step.before)[size:][effects.any(axis=0)].sum()
+                if outputs.record(step):
+                    break
+                effort = taken * (_ROUGH_SWITCHING if solver.switching.switches else 1)
+                if effort > _ROUGH_STEPS or solver.switches_taken > _ROUGH_SWITCHES:
+                    stretch = times[-1] / max(step.end, 1e-3 * times[-1])
+                    break
+        except OpioidsimError:
+            # The engine reports the cause, if its own path gets that far. So only the time well before it counts.
+            values = np.column_stack([outputs.start, outputs.start, outputs.values[:, : outputs.filled // 2]])
+            return RoughPath(values[:size], values[size:], 1.0, 0.0)
+        paths = outputs.paths(np.abs(network.initial), _ROUGH_TOLERANCE)
+    return RoughPath(paths.counts[:, 0], paths.flows[:, 0], stretch, float(at_thresholds))
 
-    def __init__(self, network: Network, times: Floats, rtol: float, check: bool) -> None:
-        self.network, self.times, self.rtol = network, times, rtol
-        self.field = Field(network, times[-1] or 1.0)
-        self.kinetics = self.field.kinetics
-        self.size = len(network.species)
-        self.effect = np.vstack([network.stoichiometry, np.eye(len(network.reactions))])
-        self.floor = np.where(network.counted, 0.0, -np.inf)
-        self.values = np.empty((len(self.effect), len(times)))
-        self.filled = self.cell = 0
-        self.was = np.array([event.initially_true for event in network.events], dtype=bool)
-        self.trouble: tuple[float, Floats] | None = None
-        self.suspects = [
-            j for j, safe in enumerate(self.kinetics.safe) if check and not (safe or network.reactions[j].reversible)
-        ]
+
+class _Outputs:
+    """The unknowns at the output times. One that falls on an event shows the state after it."""
+
+    def __init__(self, solver: Solver, times: Floats) -> None:
+        self.solver, self.times, self.start = solver, times, solver.y
+        self.values, self.filled = np.empty((len(solver.y), len(times))), 0
+
+    def record(self, step: Step) -> bool:
+        """Fill in the outputs from the start of this step to just before its end. Returns whether all are in."""
+        if self.times[self.filled] < step.end:
+            upto = int(np.searchsorted(self.times, step.end, side="left"))
+            self.values[:, self.filled : upto] = step.interpolant()(self.times[self.filled : upto] - step.leg.origin)
+            if self.times[self.filled] == step.start:
+                self.values[:, self.filled] = step.before
+            self.filled = upto
+        return self.filled == len(self.times)
+
+    def paths(self, peaks: Floats, rtol: float) -> Paths:
+        self.values[:, self.filled :] = self.solver.y[:, None]
+        network, counts = self.solver.network, self.values[: self.solver.size]
+        noise = np.inf if network.people else 100 * rtol * peaks[:, None]
+        counts[(counts < 0) & (counts >= -noise) & network.counted[:, None]] = 0.0
+        return Paths(counts[:, None], self.values[self.solver.size :, None])
+
+
+class _Signs:
+    """Watches for a negative rate in a model of people, and for a negative amount in SBML."""
+
+    def __init__(self, solver: Solver, check: bool, warn: Callable[[str], None]) -> None:
+        self.solver, self.network, self.active, self.warn = solver, solver.network, check, warn
+        self.peaks = np.abs(self.network.initial)
+        self.suspects = [j for j, safe in enumerate(solver.kinetics.safe) if not safe]
         self.warned = False
         if check:
-            network.check_start()
-            self.kinetics.check_clock_rates(allow_split=True)
+            self.network.check_start()
+            solver.kinetics.check_clock_rates(allow_split=True)
 
-    def state(self, y: Floats) -> Floats:
-        return np.maximum(y[: self.size], self.floor)
+    def check(self, step: Step) -> None:
+        if not self.network.people:
+            self._check_amounts(step)
+        elif self.active and self.suspects:
+            if step.start == step.leg.origin:
+                self._check_rates(step.leg, step.start, step.before)
+            self._check_rates(step.leg, step.end, step.after)
 
-    def derivative(self, t: float, y: Floats) -> Floats:
-        change = self.effect @ self.field.flux(self.cell, t, self.state(y))
-        if np.isfinite(change).all():
-            return change
-        self.trouble = self.trouble or (t, self.state(y))  # raised after the step, not through the solver
-        return np.zeros_like(change)
-
-    def jacobian(self, t: float, y: Floats) -> Floats:
-        matrix = np.zeros((len(y), len(y)))
-        matrix[:, : self.size] = self.effect @ self.field.flux_jacobian(self.cell, t, self.state(y))
-        return matrix
-
-    def solve(self) -> Paths:
-        y = np.concatenate([self.network.initial, np.zeros(len(self.network.reactions))])
-        for self.cell, t, end, longest in stretches(self.kinetics.schedule):  # noqa: B020
-            self.steps = 0
-            while t < end and self.filled < len(self.times):
-                if self.network.events:
-                    y = y.copy()
-                    settle(self.kinetics, self.cell, t, y[: self.size], self.was, whole=False)
-                self.record_at(t, y)
-                t, y = self.advance(t, y, end, longest)
-        self.record_at(np.inf, y)
-        counts = np.maximum(self.values[: self.size], self.floor[:, None])
-        return Paths(counts[:, None], self.values[self.size :, None])
-
-    def record_at(self, t: float, y: Floats) -> None:
-        upto = int(np.searchsorted(self.times, t, side="right"))
-        self.values[:, self.filled : upto] = y[:, None]
-        self.filled = max(upto, self.filled)
-
-    def advance(self, t: float, y: Floats, end: float, longest: float) -> tuple[float, Floats]:
-        """Integrate to `end`, or to the first change of a trigger, recording the outputs before it."""
-        self.check_signs(t, y)
-        if end - t <= 1e-13 * end:  # too short for the solver
-            self.record_at(np.nextafter(end, 0), y)
-            return end, y + (end - t) * self.derivative(t, y)
-        atol = self.rtol * 1e-4 * max(self.network.population, 1)
-        solver = LSODA(self.derivative, t, y, end, rtol=self.rtol, atol=atol, jac=self.jacobian, max_step=longest)
-        while solver.status == "running":
-            before = solver.t
-            solver.step()
-            self.steps += 1
-            if self.trouble or solver.status == "failed" or not np.abs(solver.y).max() < 1e290:
-                raise self.network.explain(*(self.trouble or (solver.t, self.state(solver.y))))
-            if self.steps > MAX_STEPS:
-                raise LimitError(
-                    f"{self.network.source}: the ODE took {MAX_STEPS:,} steps and reached only t = {solver.t:.6g}. "
-                    "Shorten the run, or smooth any rate that jumps when a compartment crosses a threshold."
-                )
-            t, y = solver.t, solver.y
-            if fired := self.triggered(t, y):
-                t, y = self.locate(before, solver)
-            self.check_signs(t, y)
-            upto = int(np.searchsorted(self.times, t, side="left"))
-            if upto > self.filled:
-                self.values[:, self.filled : upto] = solver.dense_output()(self.times[self.filled : upto])
-                self.filled = upto
-            if fired:
-                break
-        return t, y
-
-    def triggered(self, t: float, y: Floats) -> bool:
-        if not self.network.events:
-            return False
-        true = self.kinetics.values(self.kinetics.triggers, self.cell, t, y[: self.size]) != 0
-        return bool((true != self.was).any())
-
-    def locate(self, low: float, solver: LSODA) -> tuple[float, Floats]:
-        """The first moment of the last step at which a trigger has changed."""
-        path, high, y = solver.dense_output(), solver.t, solver.y
-        while high - low > 1e-14 * high:
-            middle = (low + high) / 2
-            if self.triggered(middle, path(middle)):
-                high, y = middle, path(middle)
-            else:
-                low = middle
-        return high, y
-
-    def check_signs(self, t: float, y: Floats) -> None:
-        """A negative rate is an error, unless reactions with the same effect make up for it."""
-        if not self.suspects:
+    def _check_amounts(self, step: Step) -> None:
+        state, network = step.after[: self.solver.size], self.network
+        np.maximum(self.peaks, np.abs(state), out=self.peaks)
+        negative = np.flatnonzero((state < -100 * self.solver.rtol * self.peaks) & network.counted)
+        if not negative.size:
             return
-        state = self.state(y)
-        flux = self.field.flux(self.cell, t, state)
-        noise = 1e-9 * np.abs(flux).sum() + 1e-12 * self.network.population
-        for j in (j for j in self.suspects if flux[j] < -noise):
-            reaction = self.network.reactions[j]
-            rate = flux[j] / (1.0 if reaction.size.op == "num" else self.exposed(j, state))
-            if flux[self.network.cover(j)].sum() < -noise:
-                raise reaction.error(t, rate)
+        if not np.isfinite(step.leg.regime.flux(step.end, state)).all():
+            raise network.explain(step.end, state)
+        if self.active and not self.warned:
+            self.warned = True
+            self.warn(
+                f"{network.source}: the amount of {network.species[negative[0]]} is negative by t = {step.end:.6g}. "
+                "The ODE goes on, as SBML asks. Stochastic engines stop a reaction that lacks what it uses up, so "
+                "they will differ. To avoid it, make the rate vanish with the amount."
+            )
+
+    def _check_rates(self, leg: Leg, time: float, y: Floats) -> None:
+        """A negative rate is an error, unless reactions with the same effect make up for it."""
+        network, state = self.network, self.solver.counts(y)
+        flux = self.solver.field.flux(leg.regime.cell, time, state)
+        noise = 1e-9 * np.abs(flux).sum() + 1e-12 * network.population
+        for j in self.suspects:
+            if not flux[j] < -noise:
+                continue
+            reaction = network.reactions[j]
+            rate = flux[j] / (network.population if reaction.source is None else state[reaction.source])
+            if flux[network.cover(j)].sum() < -noise:
+                raise reaction.error(time, rate)
             if not self.warned:
                 self.warned = True
-                warn(
-                    f"{reaction.where}: the rate of {reaction.name!r} is {rate:.6g} at t = {t:.6g}. The ODE goes "
+                self.warn(
+                    f"{reaction.where}: the rate of {reaction.name!r} is {rate:.6g} at t = {time:.6g}. The ODE goes "
                     "on, since the total rate of that move is not negative. Stochastic engines refuse this."
                 )
 
-    def exposed(self, j: int, state: Floats) -> float:
-        source = self.network.reactions[j].source
-        return float(self.network.population if source is None else state[source])
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The path over one leg of the solver. `edges` are the ends of its steps."""
+
+    leg: Leg
+    edges: Floats
+    interpolants: list[Any]
+
+    def __call__(self, time: float) -> Floats:
+        """The counts and then the flows."""
+        step = min(max(int(np.searchsorted(self.edges, time)) - 1, 0), len(self.interpolants) - 1)
+        return self.interpolants[step](np.float64(time - self.leg.origin))
+
+    def jumps_from(self, before: "Piece") -> list[int]:
+        """The thresholds at the start of this piece, if the flux jumps there."""
+        switching, time = self.leg.regime.switching, float(self.edges[0])
+        crossed = [k for k in self.leg.crossed if switching.jumps[k]]
+        if not crossed:
+            return []
+        state = np.maximum(self(time)[: len(switching.field.least)], switching.field.least)
+        earlier, later = before.leg.regime.flux(time, state), self.leg.regime.flux(time, state)
+        return crossed if (np.abs(later - earlier) > 1e-9 * np.abs(earlier).sum()).any() else []
+
+
+def whole_path(network: Network, until: float, rtol: float) -> list[Piece]:
+    """The path as smooth pieces, for the analyses that follow it."""
+    edges: dict[Leg, list[float]] = {}
+    interpolants: dict[Leg, list[Any]] = {}
+    with solving():
+        solver = Solver(network, until, rtol)
+        signs = _Signs(solver, True, warn)
+        for step in solver.steps():
+            edges.setdefault(step.leg, [step.start]).append(step.end)
+            interpolants.setdefault(step.leg, []).append(step.interpolant())
+            signs.check(step)
+    return [Piece(leg, np.array(own), interpolants[leg]) for leg, own in edges.items()]

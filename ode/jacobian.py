@@ -31,6 +31,7 @@ _SLOPES: dict[str, Callable[..., Any]] = {
     "abs": lambda a, da: _opaque("if")(_opaque("ge")(a, 0), da, -da),
     "pow": lambda a, b, da, db: b * _opaque("pow")(a, b - 1) * da + _opaque("pow")(a, b) * _opaque("log")(a) * db,
     "exp": lambda a, da: _opaque("exp")(a) * da,
+    "expm1": lambda a, da: _opaque("exp")(a) * da,
     "log": lambda a, da: da / a,
     "sqrt": lambda a, da: da / (2 * _opaque("sqrt")(a)),
     "sin": lambda a, da: _opaque("cos")(a) * da,

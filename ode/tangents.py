@@ -13,12 +13,14 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import null_space, orth
 
 from ..core.errors import ModelError
-from ..core.evaluate import Floats, evaluate
+from ..core.evaluate import Floats
 from ..core.formulas import separate
 from ..core.network import Network
 from ..core.schedule import make_schedule
-from .integrate import LSODA_LOCK, stretches
+from ..core.switches import soften_shared_drains
+from .integrate import Piece, whole_path
 from .slopes import Slopes
+from .solver import LSODA_LOCK
 
 _RTOL, _NUDGE = 1e-9, 1e-6
 _JUMPS = ("lt", "le", "gt", "ge", "eq", "ne", "floor")
@@ -46,13 +48,17 @@ def at_rest(network: Network, state: Floats, weights: Floats, moves: Directions,
 
 @dataclass(frozen=True)
 class _Piece:
-    """A stretch of the path with no breakpoint inside. `jump` is what moving the breakpoint at its start adds."""
+    """A stretch of the path with no breakpoint inside. `jump` is what moving the breakpoint at its start adds.
+
+    `sizes` are the least that the counts and the flow are in it, which their errors are set against.
+    """
 
     start: float
     end: float
     longest: float
     path: Any
     jump: Floats
+    sizes: Floats
 
     def inside(self, time: float) -> float:
         margin = min(1e-13 * self.end, (self.end - self.start) / 2)
@@ -63,7 +69,7 @@ class Tangents:
     """The output is `weights` times the state, which is the species followed by one cumulative flow."""
 
     def __init__(self, network: Network, flow: Floats, weights: Floats, moves: Directions, until: float) -> None:
-        self.network, self.weights, self.slopes = network, weights, Slopes(network)
+        self.network, self.weights, self.slopes = network, weights, Slopes(soften_shared_drains(network))
         self.effect, self.moves = np.vstack([network.stoichiometry, flow]), moves
         self.first = np.vstack([moves.initial, np.zeros(moves.initial.shape[1])])
         self.scale = np.min(network.initial, where=network.initial > 0, initial=1e-4 * network.population)
@@ -71,16 +77,26 @@ class Tangents:
         formulas = separate(tuple(reaction.rate for reaction in network.reactions))
         schedule = make_schedule(formulas, network.values, until)
         shifts = dict(zip(schedule.breakpoints, self._shifts(formulas, schedule.breakpoints, until), strict=True))
-        state = np.append(network.initial, 0.0)
-        for _, start, end, longest in stretches(schedule):
-            piece = _Piece(start, end, longest, None, np.zeros_like(self.first))
+        size, path = len(network.species), whole_path(network, until, _RTOL / 100)
+        observed = np.block([[np.eye(size), np.zeros((size, len(flow)))], [np.zeros(size), flow]])
+        for before, own in zip([None, *path], path, strict=False):
+            self._refuse_thresholds(before, own)
+            start, end = own.edges[[0, -1]]
+            ends = np.abs([observed @ own(start), observed @ own(end)])
+            sizes = np.maximum(
+                np.min(ends, axis=0, where=ends > 0, initial=self.scale), np.append(own.leg.floors[:size], 0)
+            )
+            piece = _Piece(
+                start, end, own.leg.longest, lambda t, own=own: observed @ own(t), np.zeros_like(self.first), sizes
+            )
             if start in shifts:
+                state = piece.path(start)
                 gap = self._drift(self.pieces[-1], start, state) - self._drift(piece, start, state)
-                piece.jump[:] = np.where(np.abs(gap[:, None]) > 1e-10 * self.scale, np.outer(gap, shifts[start]), 0.0)
-            solved = self._solve(piece, self._drift, (start, end), state, _RTOL / 100, dense_output=True)
-            self._refuse_thresholds(piece, solved.t, solved.y)
-            self.pieces.append(_Piece(start, end, longest, solved.sol, piece.jump))
-            state = solved.y[:, -1]
+                piece.jump[:] = np.where(
+                    np.abs(gap[:, None]) > 1e-10 * sizes[:, None], np.outer(gap, shifts.pop(start)), 0.0
+                )
+            if end > start:
+                self.pieces.append(piece)
 
     def _shifts(self, formulas: Any, breakpoints: Floats, until: float) -> Floats:
         """Breakpoints by directions: how fast each moves, or NaN where a nudge makes one come or go."""
@@ -102,15 +118,16 @@ class Tangents:
             shifts[:, k] = (up - down) / (2 * _NUDGE) if len(up) == len(down) == len(breakpoints) else np.nan
         return shifts
 
-    def _refuse_thresholds(self, piece: _Piece, times: Floats, states: Floats) -> None:
-        moments = np.array([piece.inside(time) for time in times])
-        for reaction in self.network.reactions:
-            for node in (node for node in reaction.rate.walk() if node.op in _JUMPS and "count" in node.leaves):
-                if np.ptp(evaluate(node, name=self.network.values, count=states, time=moments)[1:]):
-                    raise ModelError(
-                        f"{reaction.where}: the rate jumps when the path crosses a threshold, which elasticities "
-                        "cannot follow. Smooth the jump, or use sobol or prcc."
-                    )
+    def _refuse_thresholds(self, before: Piece | None, piece: Piece) -> None:
+        regime = piece.leg.regime
+        with np.errstate(all="ignore"):
+            jumps = regime.sliding or (piece.jumps_from(before) if before else [])
+        if jumps:
+            raise ModelError(
+                f"{self.network.source}: the rate jumps when the path meets the threshold "
+                f"{regime.switching.describe(jumps[0])}, which elasticities cannot follow. Smooth the jump, or use "
+                "sobol or prcc."
+            )
 
     def _state(self, state: Floats) -> Floats:
         return np.where(self.network.counted, np.maximum(state[:-1], 0.0), state[:-1])
@@ -130,10 +147,9 @@ class Tangents:
         slope: Callable[..., Floats],
         span: tuple[float, float],
         start: Floats,
-        rtol: float = _RTOL,
         **more: Any,
     ) -> Any:
-        options = {"rtol": rtol, "atol": rtol * self.scale / 100, "max_step": piece.longest, **more}
+        options = {"rtol": _RTOL, "max_step": piece.longest, **more}
         with LSODA_LOCK, np.errstate(all="ignore"):
             solved = solve_ivp(
                 lambda t, y: slope(piece, t, y),
@@ -171,14 +187,17 @@ class Tangents:
         tangents, found = self.first.T, np.tile(self.weights @ self.first, (len(times), 1))
         for piece, start, end in self._spans(times):
             tangents = tangents + np.nan_to_num(piece.jump.T) * (start == piece.start)
-            solved = self._solve(piece, slope, (start, end), tangents.ravel(), lband=size - 1, uband=size - 1)
+            atol = np.tile(_RTOL * piece.sizes / 100, len(tangents))
+            solved = self._solve(
+                piece, slope, (start, end), tangents.ravel(), atol=atol, lband=size - 1, uband=size - 1
+            )
             tangents = solved.y[:, -1].reshape(-1, size)
             found[times == end] = tangents @ self.weights
         return self._undefined(times, found)
 
-    def adjoint(self, time: float) -> Floats:
-        """By directions, from one backward solution of L' = -J'L, whatever their number."""
-        size = len(self.weights)
+    def adjoint(self, time: float, value: float) -> Floats:
+        """By directions, from one backward solution of L' = -J'L, whatever their number. The output is `value`."""
+        size, atol = len(self.weights), _RTOL * 1e-4 * min(max(abs(value) / self.scale, 1e-250) if value else 1.0, 1.0)
 
         def slope(piece: _Piece, t: float, both: Floats) -> Floats:
             by_state, along = self._local(piece, t)
@@ -186,6 +205,6 @@ class Tangents:
 
         both = np.concatenate([self.weights, np.zeros(self.first.shape[1])])
         for piece in (piece for piece in reversed(self.pieces) if piece.start < time):
-            both = self._solve(piece, slope, (min(piece.end, time), piece.start), both, atol=_RTOL * 1e-4).y[:, -1]
+            both = self._solve(piece, slope, (min(piece.end, time), piece.start), both, atol=atol).y[:, -1]
             both[size:] += both[:size] @ np.nan_to_num(piece.jump) / self.scale
         return self._undefined(np.array([time]), (both[size:] * self.scale + both[:size] @ self.first)[None])[0]

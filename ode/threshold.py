@@ -14,8 +14,7 @@ from ..core.errors import ModelError
 from ..core.evaluate import Floats
 from ..core.network import Network
 from ..core.selection import Compartments, joined, watched
-from .field import Field
-from .free import free_state
+from .free import check_additive, slopes_per_case, with_stages
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,12 +24,14 @@ class R0(float):
     """The number, with how it came about.
 
     `shares` is the addiction-free state. `matrix[i, j]` is the new cases in compartment i that one case
-    starting in j brings about, and `new_cases` names the transitions that count as new cases.
+    starting in j brings about, and `new_cases` names the transitions that count as new cases. `stages` are the
+    compartments that count as cases too, since they lie on the way from one case to the next.
     """
 
     shares: dict[str, float]
     matrix: pd.DataFrame
     new_cases: tuple[str, ...]
+    stages: tuple[str, ...] = ()
     _derive: Callable[[], tuple[Any, dict[Any, Any]]]
 
     @classmethod
@@ -74,10 +75,10 @@ def _text(expression: Any) -> str:
     )
 
 
-def _derive(network: Network, watch: tuple[int, ...], state: Floats) -> tuple[Any, dict[Any, Any]]:
+def _derive(network: Network, watch: tuple[int, ...], state: Floats, number: float) -> tuple[Any, dict[Any, Any]]:
     from .thresholdform import derive
 
-    return derive(network, watch, state)
+    return derive(network, watch, state, number)
 
 
 def r0(model: ModelLike, *, compartments: Compartments = None, population: int | None = None) -> R0:
@@ -87,32 +88,35 @@ def r0(model: ModelLike, *, compartments: Compartments = None, population: int |
     >>> round(number, 6), number.formula
 
     Cases are the people in `compartments`, by default the model's `affected`, and a new case is a move into
-    them from outside. Rates that vary in time are held at the model's horizon.
+    them from outside. Any stage on the way from one case to the next, such as a latent one, is found and counted
+    among them. Rates that vary in time are held at the model's horizon.
     """
     import pandas as pd
 
     held: BaseModel = as_model(model).at_rest()
     network = held.network(population)
-    watch = watched(held, network, compartments)
-    names, rows = [network.species[index] for index in watch], list(watch)
-    state = free_state(network, watch, held.until)
-    changes = network.stoichiometry[rows]
-    with np.errstate(all="ignore"):
-        slopes = Field(network, 1.0).flux_jacobian(0, 0.0, state)[:, rows]
+    named = watched(held, network, compartments)
+    watch, state = with_stages(network, named, held.until)
+    names = [network.species[index] for index in watch]
+    changes, slopes = network.stoichiometry[list(watch)], slopes_per_case(network, watch, state)
+    check_additive(network, watch, state)
     new = changes.sum(axis=0) > 0
     births, moves = changes[:, new] @ slopes[new], -changes[:, ~new] @ slopes[~new]
-    if not np.linalg.eigvals(moves).real.min() > 1e-13 * np.abs(moves).max():
+    exits = np.diag(moves)
+    if not ((exits > 0).all() and np.linalg.eigvals(moves / exits).real.min() > 1e-13):
         raise ModelError(
             f"{held.source}: some people in {joined(names)} never leave, so a case has no finite lifetime and R0 "
             "is not defined. Give them a way out, or choose other compartments."
         )
     matrix = np.linalg.solve(moves.T, births.T).T
+    number = float(np.abs(np.linalg.eigvals(matrix)).max())
     return R0._of(
-        np.abs(np.linalg.eigvals(matrix)).max(),
+        number,
+        stages=tuple(network.species[index] for index in watch if index not in named),
         shares=dict(zip(network.species, (state / network.population).tolist(), strict=True)),
         matrix=pd.DataFrame(matrix, names, names),
         new_cases=tuple(
             r.name for r, own, row in zip(network.reactions, new, slopes, strict=True) if own and row.any()
         ),
-        _derive=functools.partial(_derive, network, watch, state),
+        _derive=functools.partial(_derive, network, watch, state, number),
     )

@@ -1,4 +1,4 @@
-"""The formula for R0, by SymPy. A `min`, `max` or `if` is replaced by the branch that holds at the free state."""
+"""The formula for R0, by SymPy. A `min`, `max` or `if` is replaced by the branch that holds with a few cases."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from ..core.evaluate import Floats, evaluate
 from ..core.expr import COMPARISONS, Expr
 from ..core.network import Network
 from .free import without_cases
+from .onesided import new_people
 
 _MOST_UNKNOWNS, _MOST_TERMS = 6, 400  # past these, the algebra is slow and its result unreadable
 _RULES: dict[str, Any] = {
@@ -26,15 +27,16 @@ _RULES: dict[str, Any] = {
 class _Algebra:
     """Expressions in the parameters and in a symbol for each species: its share, or in SBML its amount."""
 
-    def __init__(self, network: Network, state: Floats) -> None:
+    def __init__(self, network: Network, watch: Sequence[int], state: Floats) -> None:
         self.network, self.state = network, state
+        self.few_cases = state + 1e-9 * state.sum() * new_people(network, state)[:, list(watch)].sum(axis=1)
         marks = [next(k for k in range(1, 999) if key + "_0" * k not in network.values) for key in network.species]
         self.symbols = [sympy.Symbol(key + "_0" * k) for key, k in zip(network.species, marks, strict=True)]
         self.scale = sympy.Symbol("N") if network.people else sympy.S.One
         self.zeros = {symbol: 0 for symbol, value in zip(self.symbols, state, strict=True) if not value}
 
     def number(self, expr: Expr) -> float:
-        return float(evaluate(expr, name=self.network.values, count=self.state))
+        return float(evaluate(expr, name=self.network.values, count=self.few_cases))
 
     def convert(self, expr: Expr) -> Any:
         op, args = expr.op, expr.args
@@ -76,11 +78,11 @@ def _nested(expression: Any) -> Any:
     return _tidy(sympy.expand(expression))
 
 
-def derive(network: Network, watch: tuple[int, ...], state: Floats) -> tuple[Any, dict[Any, Any]]:
-    """The formula, or None, and what each share in it stands for."""
+def derive(network: Network, watch: tuple[int, ...], state: Floats, number: float) -> tuple[Any, dict[Any, Any]]:
+    """The formula that gives this `number`, or None, and what each share in it stands for."""
     if len(watch) > _MOST_UNKNOWNS:
         return None, {}
-    algebra, new = _Algebra(network, state), network.stoichiometry[list(watch)].sum(axis=0) > 0
+    algebra, new = _Algebra(network, watch, state), network.stoichiometry[list(watch)].sum(axis=0) > 0
     cases = [algebra.symbols[index] for index in watch]
     births, moves = (algebra.drift(network, watch, own).jacobian(cases).subs(algebra.zeros) for own in (new, ~new))
     if sympy.count_ops(moves) * 3 ** len(watch) > 50 * _MOST_TERMS or (births + moves).has(sympy.nan, sympy.zoo):
@@ -104,8 +106,18 @@ def derive(network: Network, watch: tuple[int, ...], state: Floats) -> tuple[Any
         elif len(members) > 2:
             return None, {}
     formula = sympy.Max(*roots, evaluate=False) if len(roots) > 1 else roots[0] if roots else sympy.S.Zero
+    if not _gives(formula, algebra, number):  # as where a rate counts its cases as 1 - S
+        return None, {}
     shares = _free_shares(algebra, watch)
     return formula, {symbol: shares[symbol] for symbol in algebra.symbols if formula.has(symbol)}
+
+
+def _gives(formula: Any, algebra: _Algebra, number: float) -> bool:
+    network = algebra.network
+    values = {sympy.Symbol(key): value for key, value in network.values.items()}
+    values |= dict(zip(algebra.symbols, algebra.state / (network.population if network.people else 1), strict=True))
+    value = formula.xreplace({key: sympy.Float(own, 50) for key, own in values.items()}).evalf(50)
+    return bool(value.is_real and abs(value - number) <= 1e-6 * number)
 
 
 def _free_shares(algebra: _Algebra, watch: tuple[int, ...]) -> dict[Any, Any]:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ...abm.rules import require_people
-from ...analysis.zero import ways_back
 from ...core.ensembles import mean_interval
 from ...core.errors import SettingsError
 from ...core.model import Model
+from ...core.reachability import ways_back
 from ...core.results import Run
 from ...core.selection import joined, watched
 from ...gillespie.lanecode import LANES

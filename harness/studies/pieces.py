@@ -26,7 +26,7 @@ from ...core.threads import Progress
 from ...gillespie.lanecode import LANES
 from ..ensemble import Ensemble
 from ..settings import engine_settings
-from ..sweep import OK, Sweeper, point_seeds
+from ..sweep import Sweeper, point_seeds
 from ..workload import point_seconds
 from .studyfile import StudyFile
 
@@ -211,8 +211,8 @@ class Maker:
         seeds = point_seeds(name_key(repr(stream)), piece.points.start, count)
         found = sweeper.run(columns, seeds, progress, piece.replicates)
 
-        each, failed = len(piece.replicates) * len(sweeper.times), np.flatnonzero(found.status != OK)
-        blank = np.where(found.status == OK, 0.0, math.nan).repeat(each)
+        each, failed = len(piece.replicates) * len(sweeper.times), np.flatnonzero(found.failed)
+        blank = np.where(found.failed, math.nan, 0.0).repeat(each)
         usual = usual_outcomes(study.models[block.scenario])
         results = [found.values[key].ravel() if key in found.values else blank + math.nan for key in _results(study)]
         for outcome in _outcomes(study):

@@ -1,0 +1,159 @@
+"""Write the batch integrator's derivative and Jacobian for a model with switches of the state.
+
+The rates are evaluated as the model states them, and `batchswitches` keeps every step to one side of each switch.
+A lane may *hold* one threshold. The rates are then evaluated twice, just below it and just above it, and mixed in
+the proportion that keeps the path on it (Filippov 1988; `regime` has the equations). With no threshold held, the
+two evaluations are the same.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.codegen import Writer, counts_in, weighted_sum
+from ..core.evaluate import Floats
+from ..core.expr import Expr, count
+from ..core.rounding import magnitude
+from ..core.switches import JUMP, Switch
+
+TOUCH = 1e-12  # of an argument's magnitude: so near its threshold, it is on it
+SPEEDS = 2  # after the switches, two more things are watched: the held argument's speed below it and above it
+
+
+class Rows(NamedTuple):
+    """Where each group of rows starts, in the array that the generated functions work on.
+
+    `held` is 1 for the held switch, and `edge` the value of its argument at the threshold. `value` and `magnitude`
+    are those of each argument and speed, and `low` and `high` their range since the loop last reset them. `below`
+    and `above` are the counts on each side of the held threshold.
+    """
+
+    held: int = 0
+    edge: int = 0
+    value: int = 0
+    magnitude: int = 0
+    low: int = 0
+    high: int = 0
+    below: int = 0
+    above: int = 0
+    end: int = 0
+
+
+def lay_out(first: int, switches: int, species: int) -> Rows:
+    watched = switches + SPEEDS
+    return Rows(*np.cumsum([first, switches, 1, watched, watched, watched, watched, species, species]).tolist())
+
+
+def is_flat(switch: Switch) -> bool:
+    """Whether the argument is a sum of counts, each times a number that does not depend on the counts."""
+    from .jacobian import derivatives
+
+    slopes = derivatives((switch.argument,)).values()
+    return switch.argument == switch.locked and all("count" not in own.leaves for own in slopes)
+
+
+class SlidingWriter:
+    """Writes the lines that both functions share. `cell(row)` is the code for a lane's entry in a row."""
+
+    def __init__(
+        self,
+        writer: Writer,
+        switches: Sequence[Switch],
+        rows: Rows,
+        effect: Floats,
+        clipped: np.ndarray,
+        cell: Callable[[int], str],
+    ) -> None:
+        from .jacobian import derivatives  # SymPy is slow to import, and most models need none here
+
+        self.writer, self.switches, self.rows, self.effect, self.cell = writer, switches, rows, effect, cell
+        self.size, self.clipped = len(clipped), clipped
+        jumps = [k for k, switch in enumerate(switches) if switch.kind == JUMP]
+        arguments = tuple(switches[k].argument for k in jumps)
+        self.moved = counts_in(arguments)
+
+        def of_held(exprs: dict[int, Expr]) -> str:
+            """The value of the held switch's expression, or 0."""
+            result = "0.0"
+            for position, expr in exprs.items():
+                result = writer.let(f"select({cell(rows.held + jumps[position])} != 0, {writer.value(expr)}, {result})")
+            return result
+
+        by_count, by_time = derivatives(arguments), derivatives(arguments, "time")
+        self.holding = writer.let(
+            f"{weighted_sum(writer, [1.0] * len(jumps), [cell(rows.held + k) for k in jumps])} != 0"
+        )
+        self.normal = {i: of_held({k: own for (k, c), own in by_count.items() if c == i}) for i in self.moved}
+        self.by_time = of_held({k: own for (k, _), own in by_time.items()})
+        offset = writer.let(f"{of_held(dict(enumerate(arguments)))} - {cell(rows.edge)}")
+        self._nudge(offset, of_held(dict(enumerate(map(magnitude, arguments)))))
+
+    def _nudge(self, offset: str, size: str) -> None:
+        """Set the counts on each side of the threshold. Each moves in proportion to its own size."""
+        let = self.writer.let
+        steps = {i: let(f"np.sign({normal}) * (np.abs(x{i}) + 1e-150)") for i, normal in self.normal.items()}
+        rise = weighted_sum(self.writer, [1.0] * len(steps), [let(f"{self.normal[i]} * {steps[i]}") for i in steps])
+        centre, spread = let(f"np.divide(-{offset}, {rise})"), let(f"{4 * TOUCH!r} * (1 + np.divide({size}, {rise}))")
+        for side, sign in ((1, "-"), (2, "+")):
+            for i, step in steps.items():
+                nudged = let(f"select({self.holding}, x{i} + {step} * {centre} {sign} {step} * {spread}, x{i})")
+                self.writer.add(
+                    f"x{side * self.size + i} = " + (f"np.maximum({nudged}, 0.0)" if self.clipped[i] else nudged)
+                )
+
+    def on_side(self, expr: Expr, side: int) -> str:
+        """The value of an expression below the threshold (side 1) or above it (side 2)."""
+        return self.writer.value(expr.replace({count(i): count(side * self.size + i) for i in self.moved}.get))
+
+    def along_normal(self, changes: dict[int, str]) -> str:
+        """How fast the held argument changes, when the counts change so fast."""
+        terms = [self.writer.let(f"{self.normal[i]} * {changes[i]}") for i in self.moved if i in changes]
+        return weighted_sum(self.writer, [1.0] * len(terms), terms)
+
+    def mix(self, fluxes: Sequence[Expr]) -> list[str]:
+        """The flux of each reaction. It also notes the weight, the speeds, and what the jump adds to each flux."""
+        let = self.writer.let
+        self.sides = sides = [[self.on_side(flux, side) for flux in fluxes] for side in (1, 2)]
+        self.speeds, self.gross = [], []
+        for own in sides:
+            drift = {i: weighted_sum(self.writer, self.effect[i], own) for i in self.moved}
+            gross = {i: weighted_sum(self.writer, np.abs(self.effect[i]), own) for i in self.moved}
+            self.speeds.append(let(f"{self.along_normal(drift)} + {self.by_time}"))
+            terms = [let(f"np.abs({self.normal[i]} * {gross[i]})") for i in self.moved]
+            self.gross.append(weighted_sum(self.writer, [1.0] * len(terms), terms))
+        self.gap = let(f"{self.speeds[0]} - {self.speeds[1]}")
+        self.slides = let(f"{self.holding} & ({self.gap} > 0)")
+        self.weight = let(f"select({self.slides}, np.divide({self.speeds[0]}, {self.gap}), 0.0)")
+        self.jumps = {j: let(f"{b} - {a}") for j, (a, b) in enumerate(zip(*sides, strict=True)) if a != b}
+        return [self.mixed(a, b) for a, b in zip(*sides, strict=True)]
+
+    def mixed(self, below: str, above: str) -> str:
+        if below == above:
+            return below
+        return self.writer.let(f"select({self.slides}, {below} + {self.weight} * ({above} - {below}), {below})")
+
+    def watched(self) -> dict[int, str]:
+        """What the derivative reports to the loop, by row."""
+        rows, cell, results = self.rows, self.cell, {}
+        values = [*(self.on_side(switch.argument, 1) for switch in self.switches), *self.speeds]
+        sizes = [*(self.on_side(magnitude(switch.argument), 1) for switch in self.switches), *self.gross]
+        for k, (value, size) in enumerate(zip(values, sizes, strict=True)):
+            low, high = cell(rows.low + k), cell(rows.high + k)
+            results |= {rows.value + k: value, rows.magnitude + k: size}
+            results[rows.low + k] = f"select({value} < {low}, {value}, {low})"
+            results[rows.high + k] = f"select({value} > {high}, {value}, {high})"
+        for i in self.moved:
+            results |= {rows.below + i: f"x{self.size + i}", rows.above + i: f"x{2 * self.size + i}"}
+        return results
+
+    def with_weights_response(self, entries: dict[tuple[int, int], str]) -> dict[tuple[int, int], str]:
+        """The Jacobian by row and column, with the change of weight that keeps the path on the threshold."""
+        let, entries, reactions = self.writer.let, dict(entries), list(self.jumps)
+        for column in {column for row, column in entries if row in self.moved}:
+            push = self.along_normal({row: own for (row, c), own in entries.items() if c == column})
+            response = let(f"select({self.slides}, np.divide({push}, {self.gap}), 0.0)")
+            for row in np.flatnonzero(self.effect[:, reactions].any(axis=1)).tolist():
+                jump = weighted_sum(self.writer, self.effect[row, reactions], list(self.jumps.values()))
+                entries[row, column] = let(f"{entries.get((row, column), '0.0')} + {jump} * {response}")
+        return entries

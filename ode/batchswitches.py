@@ -1,0 +1,155 @@
+"""Keep each lane of the batch integrator from stepping over a switch of the state.
+
+A step may cover only half of what is left between an argument and its switch, at any of its stages. So a lane
+closes in on a threshold until it touches it. It then holds that threshold for one evaluation, which gives the
+speeds on both sides (see `batchsliding`), and either hops to the side that the flow leads to, or slides.
+
+This covers any number of crossings, and a slide along one flat threshold at a time. A lane that meets anything else
+gives its point up, and `solver` takes it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.evaluate import Floats, Ints
+from ..core.jitmath import kernel
+from .batchsliding import SPEEDS, TOUCH, Rows
+from .steppers import STEP, TIME, Block
+
+FINE, REJECTED, HOPPED, GIVEN_UP = range(4)  # what becomes of a step
+JUMPS, STAIRCASE, FLAT = range(3)  # the columns of `Watch.kinds`
+HELD, TESTING, HEADING, HOPS, TRIES = range(5)  # the rows of `Watch.marks`
+_MOST_HOPS, _MOST_TRIES = 1_000, 300_000
+_TOWARDS, _AWAY = 0.5, 2.0  # of its distance: how far an argument may move in a step
+_NO_DISTANCE = 1e-100
+_ROUNDING, _NARROW = 1e-14, 1e-5  # of an argument's magnitude
+
+
+class Watch(NamedTuple):
+    """`kinds` has a row per switch, and `moved` lists the counts that a hop may move. The rest is by lane.
+
+    `start` and `sizes` hold the watched values and their magnitudes at the start of the step, and `longest` is the
+    step that they allow.
+    """
+
+    rows: Rows
+    kinds: Ints
+    moved: Ints
+    start: Floats
+    sizes: Floats
+    longest: Floats
+    marks: Ints
+
+
+def make_watch(rows: Rows, kinds: Ints, moved: Ints, lanes: int) -> Watch:
+    start, sizes = np.zeros((2, len(kinds) + SPEEDS, lanes))
+    return Watch(rows, kinds, moved, start, sizes, np.full(lanes, np.inf), np.full((5, lanes), -1))
+
+
+@kernel
+def release(block: Block, watch: Watch, i: int) -> None:
+    """Let go of any threshold, as at the start and at a break in time, where it may have moved."""
+    if watch.marks[HELD, i] >= 0:
+        block.rows[watch.rows.held + watch.marks[HELD, i], i] = 0.0
+    watch.marks[HELD, i], watch.marks[TESTING, i], watch.longest[i] = -1, 0, np.inf
+
+
+@kernel
+def reset_ranges(block: Block, watch: Watch) -> None:
+    for k in range(len(watch.start)):
+        low, high = block.rows[watch.rows.low + k], block.rows[watch.rows.high + k]
+        for i in range(len(low)):
+            low[i] = high[i] = watch.start[k, i]
+
+
+@kernel
+def inspect(block: Block, watch: Watch, i: int, rtol: float) -> int:
+    """Judge a trial step by what it did to the arguments, and set the longest next step."""
+    rows, switches, held = watch.rows, len(watch.kinds), watch.marks[HELD, i]
+    now, step = block.clocks[TIME, i], block.clocks[STEP, i]
+    watch.marks[TRIES, i] += 1
+    if watch.marks[TRIES, i] > _MOST_TRIES:
+        return GIVEN_UP
+    instant = step < 10 * TOUCH * now  # an argument that has no size of its own is on its threshold by now
+    worst = 0.0  # the largest share that any argument used of what it may
+    for k in range(switches + SPEEDS * (held >= 0)):
+        if k == held:
+            continue
+        is_speed, value = k >= switches, watch.start[k, i]
+        down, up = value - block.rows[rows.low + k, i], block.rows[rows.high + k, i] - value
+        below, above = (value, np.inf) if value >= 0 else (np.inf, -value)  # the room on each side
+        if not is_speed and watch.kinds[k, STAIRCASE]:
+            below, above = value - np.floor(value), np.floor(value) + 1 - value
+        near = min(below, above)
+        size = watch.sizes[k, i]
+        if not (near < np.inf and size < np.inf):
+            continue
+        if not is_speed and watch.kinds[k, JUMPS]:
+            closing = (down if below <= above else up) > 0.1 * near
+            if (near <= TOUCH * size and max(down, up) > _ROUNDING * size) or (instant and closing):
+                return _hold(block, watch, i, k, up > down)
+            slack = _ROUNDING * size
+        elif is_speed:
+            slack = 0.01 * np.sqrt(rtol) * size
+        elif near < _NO_DISTANCE or instant:
+            continue
+        else:
+            slack = TOUCH * size  # a kink is passed without a hop, in a step too short to matter
+        if near > _NO_DISTANCE and (is_speed or not watch.kinds[k, FLAT]):
+            # A curved argument may dip to its switch between two stages, though it is far from it at each.
+            below, above = min(below, near * _AWAY / _TOWARDS), min(above, near * _AWAY / _TOWARDS)
+        for moved, room in ((down, below), (up, above)):
+            if moved > 0:
+                worst = max(worst, moved / (_TOWARDS * room + slack))
+    watch.longest[i] = step * max(0.9 / worst, 1e-3) if worst > 0 else np.inf
+    return REJECTED if worst > 1 else FINE
+
+
+@kernel
+def _hold(block: Block, watch: Watch, i: int, k: int, rising: bool) -> int:
+    watch.marks[HOPS, i] += 1
+    if watch.marks[HELD, i] >= 0 or watch.marks[HOPS, i] > _MOST_HOPS:
+        return GIVEN_UP
+    for other in range(len(watch.kinds)):  # a hop would skip too much of a very narrow band
+        gap, size = abs(watch.start[other, i]), watch.sizes[other, i]
+        if other != k and not watch.kinds[other, STAIRCASE] and 5 * TOUCH * size < gap < _NARROW * size:
+            return GIVEN_UP
+    watch.marks[HELD, i], watch.marks[TESTING, i], watch.marks[HEADING, i] = k, 1, rising
+    block.rows[watch.rows.held + k, i] = 1.0
+    block.rows[watch.rows.edge, i] = np.rint(watch.start[k, i]) if watch.kinds[k, STAIRCASE] else 0.0
+    return HOPPED
+
+
+@kernel
+def advance(block: Block, watch: Watch, i: int) -> int:
+    """After a good step or a fresh evaluation: start, go on with or end a slide, or hop across."""
+    rows, switches, held = watch.rows, len(watch.kinds), watch.marks[HELD, i]
+    for k in range(len(watch.start)):
+        watch.start[k, i], watch.sizes[k, i] = block.rows[rows.value + k, i], block.rows[rows.magnitude + k, i]
+    if held < 0:
+        return FINE
+    from_below, from_above = watch.start[switches, i], watch.start[switches + 1, i]
+    if not abs(from_below) + abs(from_above) < np.inf:
+        return GIVEN_UP
+    if from_below > 0 > from_above:
+        if not watch.marks[TESTING, i]:
+            return FINE
+        if not watch.kinds[held, FLAT]:
+            return GIVEN_UP
+        side, watch.marks[TESTING, i], watch.longest[i] = rows.below, 0, np.inf
+    else:
+        rising = from_below > 0 or (from_above >= 0 and watch.marks[TESTING, i] and watch.marks[HEADING, i])
+        side = rows.above if rising else rows.below
+        release(block, watch, i)
+    for r in watch.moved:
+        block.state[r, i] = block.rows[side + r, i]
+    return HOPPED
+
+
+@kernel
+def is_held(block: Block, watch: Watch, i: int, r: int) -> bool:
+    """Whether a count is part of the threshold that its lane slides along."""
+    if watch.marks[HELD, i] < 0 or r >= watch.rows.above - watch.rows.below:
+        return False
+    return block.rows[watch.rows.below + r, i] != block.rows[watch.rows.above + r, i]

@@ -1,0 +1,164 @@
+"""Decide what the path does where it meets thresholds: cross each one, turn back, or slide along it.
+
+Each threshold that the path touches gets one of three sides. A choice of sides is consistent if the flow leads away
+from every threshold that is left, and holds the path on every one that slides. The search starts from the likeliest
+choice and mends one fault at a time.
+
+The levels on a side are read from the model's own conditions, at a state nudged to that side. So two spellings
+of one threshold, such as `T < cap` and `cap - T <= 0`, always flip together.
+"""
+
+import itertools
+from collections.abc import Collection
+
+import numpy as np
+
+from ..core.errors import ModelError
+from ..core.evaluate import Floats
+from ..core.selection import joined
+from .regime import SLACK, TRACE, WEIGHT_SLACK, Regime, Switching
+
+BELOW, SLIDING, ABOVE = -1, 0, 1
+Sides = tuple[int, ...]
+_TOUCH, _NUDGE = 4.0, 8.0  # in slacks
+_ROUNDING = 1e-12  # of the flows that a speed is the balance of
+_DRIFT = 1e-7  # of its magnitude: how far an argument may stray from a threshold that it slides along
+_MOST_TRIES = 300
+
+
+def choose_regime(
+    switching: Switching,
+    cell: int,
+    time: float,
+    state: Floats,
+    crossed: Collection[int] = (),
+    slid: Collection[int] = (),
+) -> Regime:
+    """The regime that holds from here on. The path has just `crossed` some switches, and `slid` along others."""
+    row = switching.field.kinetics.schedule.table[cell]
+    plain = Regime(switching, cell, switching.levels(row, time, state[:, None]))
+    if not switching.jumps.any():
+        return plain
+    meeting = _Meeting(plain, time, state, crossed, slid)
+    return meeting.resolve() if meeting.thresholds else plain
+
+
+class _Meeting:
+    """The thresholds that the path touches at one moment, with none that repeats the others."""
+
+    def __init__(
+        self, plain: Regime, time: float, state: Floats, crossed: Collection[int], slid: Collection[int]
+    ) -> None:
+        self.plain, self.time, self.state, self.switching = plain, time, state, plain.switching
+        self.least = self.switching.field.least
+        _, self.offsets, self.slacks = plain.offsets(time, state)
+        self.normals, self.by_time = plain.normals(time, state)
+        self.touching = np.abs(self.offsets) <= _TOUCH * self.slacks
+        self.touching &= np.isfinite(self.offsets)
+        self.touching[list(crossed)] = np.isfinite(self.offsets[list(crossed)])
+
+        # An argument that sits exactly on its threshold, and does not move, is read as the model states it.
+        speeds = self.normals @ plain.change @ plain.flux(time, np.maximum(state, self.least)) + self.by_time
+        self.resting = (self.offsets == 0) & (speeds == 0)
+        self.resting[[*crossed, *slid]] = False
+
+        # A count is nudged in proportion to its size, and only if some reaction can change it.
+        sizes = (np.abs(state) + TRACE) * plain.change.any(axis=1)
+        self.thresholds: list[int] = []
+        directions = np.empty((0, len(state)))
+        candidates = np.flatnonzero(self.touching & self.switching.jumps & ~self.resting)
+        for k in sorted(candidates.tolist(), key=lambda k: k not in slid):
+            direction = self.normals[k] * sizes
+            if direction.any():
+                more = np.vstack([directions, direction / np.abs(direction).max()])
+                if np.linalg.matrix_rank(more, tol=1e-9) == len(more):
+                    self.thresholds, directions = [*self.thresholds, k], more
+        if self.thresholds:
+            scales = np.abs(self.normals[self.thresholds] * sizes).max(axis=1)
+            self.moves = sizes[:, None] * np.linalg.pinv(directions) / scales  # each raises one argument by 1
+            self.nudges = _NUDGE * (self.slacks[self.thresholds] + np.abs(self.offsets[self.thresholds]))
+            self.nudges += _NUDGE * SLACK * scales
+        self.guess = tuple(SLIDING if k in slid else BELOW if self.offsets[k] < 0 else ABOVE for k in self.thresholds)
+
+    def resolve(self) -> Regime:
+        """The first consistent regime."""
+        waiting, tried = [self.guess], set[Sides]()
+        every_choice = itertools.product((BELOW, ABOVE, SLIDING), repeat=len(self.thresholds))
+        while len(tried) < _MOST_TRIES and (sides := waiting.pop() if waiting else next(every_choice, None)):
+            if sides in tried:
+                continue
+            tried.add(sides)
+            regime = self._regime(sides)
+            changes = self._faults(sides, regime)
+            if not changes:
+                self._allow_for_nudges(regime)
+                return regime
+            waiting += [(*sides[:i], side, *sides[i + 1 :]) for i, side in reversed(changes)]
+        names = joined([self.switching.describe(k) for k in self.thresholds[:6]])
+        raise ModelError(
+            f"{self.switching.network.source}: at t = {self.time:.6g} the ODE is held at {names} at once, and one rate "
+            "depends on more than one of these thresholds, so its path is not determined. Smooth one of them, as in "
+            "min(1, max(0, 1000 * (cap - T))), or use a stochastic engine."
+        )
+
+    def _levels(self, corners: Floats) -> Floats:
+        """Switches by corners, where a corner is a column that says BELOW or ABOVE for each threshold."""
+        shifts = corners * self.nudges[:, None] - self.offsets[self.thresholds, None]
+        states = np.maximum(self.state[:, None] + self.moves @ shifts, self.least[:, None])
+        levels = self.switching.levels(self.plain.row, self.time, states)
+        levels[self.resting] = self.plain.levels[self.resting]
+        return levels
+
+    def _regime(self, sides: Sides) -> Regime:
+        sliding = [i for i, side in enumerate(sides) if side == SLIDING]
+        corners = np.tile(np.array([[side or BELOW] for side in sides], float), 1 + len(sliding))
+        corners[sliding, range(1, 1 + len(sliding))] = ABOVE
+        return Regime(
+            self.switching, self.plain.cell, self._levels(corners), tuple(self.thresholds[i] for i in sliding)
+        )
+
+    def _faults(self, sides: Sides, regime: Regime) -> list[tuple[int, int]]:
+        """Changes of side that might mend this choice, best first. There are none if it is consistent."""
+        state = np.maximum(self.state, self.least)
+        below, jumps = regime.sides(self.time, state)
+        effects = self.normals[self.thresholds] @ regime.change
+        sliding = [i for i, side in enumerate(sides) if side == SLIDING]
+        weights = regime.weights(self.time, state, below, jumps) if sliding else np.zeros(0)
+        if sliding:
+            response = effects[sliding] @ jumps
+            attracts = (np.diag(response) <= 0).all() and np.linalg.slogdet(-response)[0] > 0
+            if not (attracts and np.isfinite(weights).all() and self._adds_up(sides, below, jumps)):
+                return [(i, side) for i in sliding for side in (ABOVE, BELOW)]
+
+        flux = below + jumps @ weights
+        speeds = effects @ flux + self.by_time[self.thresholds]
+        noise = _ROUNDING * np.abs(effects) @ np.abs(flux)
+        changes = []
+        for i, weight in zip(sliding, weights, strict=True):
+            if not -WEIGHT_SLACK / 2 <= weight <= 1 + WEIGHT_SLACK / 2:
+                changes.append((i, BELOW if weight < 0 else ABOVE))
+        for i, side in enumerate(sides):
+            if side * speeds[i] < -noise[i]:
+                changes += [(i, SLIDING), (i, -side)]
+        return changes
+
+    def _adds_up(self, sides: Sides, below: Floats, jumps: Floats) -> bool:
+        """Whether being above all the sliding thresholds changes the flux by the sum of what each one does.
+
+        If not, the flux depends on how often a run is above two of them together, which the weights do not tell.
+        """
+        if jumps.shape[1] < 2:
+            return True
+        corner = np.array([[side or ABOVE] for side in sides], float)
+        above = Regime(self.switching, self.plain.cell, self._levels(corner))
+        flux = above.sides(self.time, np.maximum(self.state, self.least))[0]
+        gaps = np.abs(flux - below - jumps.sum(axis=1))
+        return bool((gaps <= 1e-9 * (np.abs(below) + np.abs(jumps).sum(axis=1))).all())
+
+    def _allow_for_nudges(self, regime: Regime) -> None:
+        """The true state may lie a little outside the levels that were read beside it."""
+        margins = regime.switch_margins(np.array([self.time]), self.state[:, None])[:, :, 0]
+        regime.allowance = 2 * np.maximum(self.slacks[:, None] - margins, 0.0)
+        regime.allowance[~np.isfinite(regime.allowance)] = 0.0
+        held = (regime.levels != regime.levels[:, :1]).any(axis=1) & self.touching
+        regime.allowance[held] += _DRIFT / SLACK * self.slacks[held, None]

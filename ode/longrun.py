@@ -1,0 +1,89 @@
+"""The equilibrium that the path from a model's own start reaches.
+
+A model may have several stable equilibria, and one that is unstable may still be reached, if nobody ever enters the
+compartment that would upset it. So the path is followed, however slow it is, until it is close to a root that
+holds it.
+"""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.base import BaseModel
+from ..core.errors import ModelError, OpioidsimError
+from ..core.evaluate import Floats
+from ..core.network import Network
+from ..core.reachability import without_idle_reactions
+from .newton import Balance, SlidingBalance, roots
+from .regime import Regime
+from .solver import Solver, solving
+from .stability import Stability, sliding_stability, stability
+
+_FOR_EVER = 1e30  # in horizons
+_MOST_STEPS = 60_000
+_NEAR_STABLE, _NEAR_NEUTRAL = 1e-3, 1e-9  # how close each count must be to a root of either kind
+
+
+@dataclass(frozen=True, eq=False)
+class Rest:
+    """`network` has only the reactions that can fire from the start, and `stability` is that within it."""
+
+    network: Network
+    state: Floats
+    stability: Stability
+    regime: Regime
+
+    @property
+    def thresholds(self) -> tuple[str, ...]:
+        """The conditions that hold the state in place."""
+        return tuple(map(self.regime.switching.describe, self.regime.sliding))
+
+
+def follow_to_rest(network: Network, horizon: float, most_steps: int = _MOST_STEPS) -> tuple[Rest | None, list[Floats]]:
+    """Where a network with held rates comes to rest, if it does so in so many steps, and states along the way."""
+    active, visited = without_idle_reactions(network), [network.initial]
+    with solving(), contextlib.suppress(OpioidsimError):  # a path that blows up comes to no rest
+        solver = Solver(active, _FOR_EVER * horizon, 1e-8, horizon=horizon)
+        balance, due, last = Balance(solver.field), 0.0, 0
+        for taken, step in enumerate(solver.steps()):
+            if taken > most_steps:
+                return None, visited
+            if step.end >= due and (step.end >= horizon or taken >= last + 300):
+                due, last = 2 * step.end, taken
+                visited.append(solver.counts(step.after))
+                if rest := _rest_near(balance, step.leg.regime, visited[-1], final=False):
+                    return rest, visited
+        return _rest_near(balance, solver.regime, solver.counts(solver.y), final=True), visited
+    return None, visited
+
+
+def _rest_near(balance: Balance, regime: Regime, state: Floats, *, final: bool) -> Rest | None:
+    """The root that is sure to hold a path from this state. The `final` state may be a root of any kind."""
+    found = roots(SlidingBalance(regime) if regime.sliding else balance, state[:, None])
+    if not found.size:
+        return None
+    root, network = found[:, 0], balance.network
+    drift = network.stoichiometry @ regime.flux(0.0, state)
+    fading = (root == 0) & (np.abs(state) < 1e-12 * balance.size) & (drift <= 0)
+    gap = np.max(np.abs(state - root) / np.abs(root), where=~fading & (state != root), initial=0.0)
+    if gap > _NEAR_STABLE:
+        return None
+    if regime.levels.size and (regime.margins(np.zeros(1), np.where(fading, state, root)[:, None]) < 0).any():
+        return None  # the root lies beyond a switch
+    found_stability = sliding_stability(regime, root, network) if regime.sliding else stability(network, root)
+    if found_stability.stable or (gap < _NEAR_NEUTRAL and not found_stability.growing) or final:
+        return Rest(network, root, found_stability, regime)
+    return None
+
+
+def stable_rest(model: BaseModel, network: Network, otherwise: str) -> Rest:
+    """The stable equilibrium that the start reaches, or an error that ends with the advice `otherwise`."""
+    if network.events:
+        raise ModelError(f"{model.source}: has events, so its rates alone do not fix an equilibrium. {otherwise}")
+    network.check_start()
+    rest = follow_to_rest(network, model.until)[0]
+    if rest is None or not rest.stability.stable:
+        cause = "its path does not come to rest" if rest is None else "its path ends where a push would not die away"
+        raise ModelError(f"{model.source}: reaches no stable equilibrium from its start: {cause}. {otherwise}")
+    return rest

@@ -1,0 +1,130 @@
+"""Keep very small counts accurate, so that one which falls by many orders of magnitude comes back on time.
+
+A solver holds the error of a count x under rtol * (|x| + floor). With a fixed floor, a count far below it is only
+noise, and an epidemic that regrows from there does so at the wrong time, or never. So each count has a floor of its
+own, far below its size, which is lowered as the count falls.
+
+Floating point sets two limits. A count under about 1e-270 is taken as zero. And a count that is fed by a difference,
+as in the rate b * (1 - S), is known no better than that difference. A count past either limit is *lost*. That does
+no harm while it stays negligible, and the run is refused if it would have grown back.
+"""
+
+import math
+
+import numpy as np
+
+from ..core.errors import LimitError
+from ..core.evaluate import Floats
+from ..core.reachability import feedback
+from ..core.rounding import magnitude, may_cancel
+from ..core.selection import joined
+from .field import Field
+from .onesided import growth_rate
+
+SMALLEST = 1e-270
+NEGLIGIBLE = 1e-30  # of the whole system: the lowest floor of a count that cannot come to matter
+_HEADROOM = 1e-8  # a new floor, as a share of the count
+_ROUNDING = 1e-16
+_NOISE_EVERY = 32  # steps between two looks at the rounding error
+_BLURRED = 1e-6  # the share of a count that rounding may make up, before the count is lost
+
+
+def system_size(initial: Floats, population: int, people: bool) -> float:
+    """What a count is small beside. In SBML, all amounts together may be far under 1."""
+    return float(population if people else np.abs(initial).sum() or 1.0)
+
+
+class SmallCounts:
+    """The floors of one integration, and the counts that it has lost."""
+
+    def __init__(self, field: Field, rtol: float, horizon: float) -> None:
+        self.field, self.network, self.rtol, self.horizon = field, field.network, rtol, horizon
+        network = field.network
+        self.size = system_size(network.initial, network.population, network.people)
+        matters, self.multiplies = feedback(network)
+        self.lowest = np.where(matters, SMALLEST * _HEADROOM, NEGLIGIBLE * self.size)
+        self.floors = np.zeros(len(network.species))
+        exprs = [field.kinetics.formulas.in_time(expr) for expr in field.exprs]
+        self._magnitudes = field.functions(list(map(magnitude, exprs))) if any(map(may_cancel, exprs)) else None
+        self.underflowed, self.blurred = np.zeros((2, len(network.species)), dtype=bool)
+        self._was_positive = network.initial > 0
+        self._lost_at = self._regrowth = 0.0
+        self._steps = 0
+
+    def _wanted(self, cell: int, time: float, state: Floats, flux: Floats) -> Floats:
+        """The floors that suit this state."""
+        change, sizes = self.network.stoichiometry, np.abs(state)
+        outflows = np.maximum(-change * flux, 0.0).sum(axis=1)
+        lifetimes = np.where(sizes > 0, np.minimum(sizes / outflows, self.horizon), self.horizon)
+        moment = _HEADROOM * lifetimes.min()
+        floors = np.maximum(_HEADROOM * sizes, moment * np.abs(change @ flux))
+        # An empty count that nothing feeds yet may be a step or two behind the smallest that is fed.
+        floors[floors == 0] = _HEADROOM * np.min(floors, where=floors > 0, initial=_HEADROOM * self.size)
+        if self._magnitudes is not None:
+            gross = self._magnitudes(self.field.kinetics.schedule.table[cell], time, state)
+            noise = _ROUNDING * np.maximum(change, 0.0) @ np.nan_to_num(gross - np.abs(flux), posinf=0.0).clip(0.0)
+            blur = noise * np.where(sizes > 0, lifetimes, 1e4 * moment)
+            self.blurred = (blur > _BLURRED * sizes) & self._was_positive
+            floors = np.maximum(floors, 10 * blur / self.rtol)
+        return np.maximum(np.fmin(floors, 1e-4 * self.size), self.lowest)
+
+    def reset(self, cell: int, time: float, state: Floats, flux: Floats) -> Floats:
+        """The floors for a new start of the solver."""
+        self.floors = self._wanted(cell, time, state, flux)
+        return self.floors
+
+    def follow(self, cell: int, time: float, span: float, before: Floats, state: Floats) -> bool:
+        """Look at a step from `before` to `state`, and say whether the solver must start again with new floors."""
+        self._steps += 1
+        due = self._magnitudes is not None and (self._steps % _NOISE_EVERY == 0 or self.blurred.any())
+        if not due and (np.abs(state) > 10 * self.floors + SMALLEST).all():
+            self._lost_at, self._regrowth = time, 0.0
+            return False
+        restart = self._underflow(before, state)
+        counts = np.maximum(state, self.field.least)
+        restart |= self._outdated(cell, time, before, counts, noisy=due)
+        self._check_lost(time, span, counts)
+        return restart
+
+    def _outdated(self, cell: int, time: float, before: Floats, state: Floats, *, noisy: bool) -> bool:
+        """Whether a count has sunk to its floor or, if `noisy`, rounding has risen above it."""
+        sizes = np.abs(state)
+        self._was_positive |= before > 0
+        sinking = (sizes < 10 * self.floors) & (sizes < np.abs(before)) & (self.floors > self.lowest)
+        if not (noisy or sinking.any()):
+            return False
+        wanted = self._wanted(cell, time, state, self.field.flux(cell, time, state))
+        too_loose = sinking & ((wanted < self.floors / 100) | (wanted == self.lowest))
+        return bool(too_loose.any() or (noisy and (wanted > 2 * (sizes + self.floors)).any()))
+
+    def _underflow(self, before: Floats, state: Floats) -> bool:
+        """Empty the counts that are about to underflow, in place, and say whether there were any."""
+        if not ((np.abs(state) < SMALLEST) & (before >= SMALLEST) & (state != 0)).any():
+            return False
+        gone = (np.abs(state) < 1e20 * SMALLEST) & (state != 0)  # those close behind would only refill the first
+        self.underflowed |= gone
+        state[gone] = 0.0
+        return True
+
+    def _check_lost(self, time: float, span: float, state: Floats) -> None:
+        """Follow the growth that the lost counts would have had over a step, and refuse if it comes to matter."""
+        self.underflowed &= np.abs(state) < 1e40 * SMALLEST  # or else something else has refilled them
+        lost = (self.underflowed | self.blurred) & self.multiplies
+        if not lost.any():
+            self._lost_at, self._regrowth = time, 0.0
+            return
+        self._regrowth += span * growth_rate(self.network, time - span / 2, np.where(lost, 0.0, state), lost)
+        blurred = (lost & ~self.underflowed).any()
+        if blurred:  # rounding goes on adding errors, so an earlier decline is no credit
+            self._regrowth = max(self._regrowth, 0.0)
+        if self._regrowth > math.log(10 if blurred else 1e150):
+            names = joined([self.network.species[i] for i in np.flatnonzero(lost)])
+            cause = f"under {SMALLEST:g}, the least that the ODE can hold"
+            fix = "Shorten the decline, add a small inflow"
+            if blurred:
+                cause = "below the rounding error of a difference in the rate that feeds it"
+                fix = "Write that rate in the small counts themselves, as in A + R for 1 - S"
+            raise LimitError(
+                f"{self.network.source}: by t = {self._lost_at:.6g}, {names} fell {cause}, and would now grow "
+                f"back. {fix}, or use a stochastic engine, in which it dies out."
+            )

@@ -1,0 +1,315 @@
+"""Step along the ODE's path with SciPy's LSODA.
+
+LSODA assumes smooth rates and fixed tolerances. So it is started afresh wherever either changes: at a breakpoint in
+time, at a switch of the state (see `regime`), at an event, and when a count has become very small (see
+`small_counts`). The unknowns are the counts, followed by the cumulative flows.
+"""
+
+import collections
+import contextlib
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.integrate import LSODA
+
+from ..core.errors import LimitError
+from ..core.evaluate import Floats
+from ..core.events import settle
+from ..core.network import Network
+from ..core.schedule import Schedule
+from .crossing import first_exit
+from .field import Field
+from .filippov import choose_regime
+from .regime import TRACE, Regime, Switching
+from .small_counts import SmallCounts
+
+# In one stretch between breakpoints:
+MAX_STEPS = 200_000
+MAX_SWITCHES = 10_000
+_RETURNS = 200  # crossings of one threshold, after which their pace is looked at
+
+LSODA_LOCK = threading.Lock()  # before SciPy 1.17, it keeps its state in globals
+
+
+@contextlib.contextmanager
+def solving() -> Iterator[None]:
+    """The setting in which a `Solver` takes its steps."""
+    with LSODA_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")  # the failure that follows has our own message
+        yield
+
+
+def stretches(schedule: Schedule) -> Iterator[tuple[int, float, float, float]]:
+    """Runs of cells with no breakpoint inside and like widths: first cell, start, end and longest step.
+
+    Steps no longer than the cells around them cannot jump over a narrow peak.
+    """
+    edges, widths = schedule.edges, np.diff(schedule.edges)
+    breaks = np.isin(edges, schedule.breakpoints)
+    first, least, most = 0, widths[0], widths[0]
+    for cell in range(1, len(widths)):
+        if breaks[cell] or max(most, widths[cell]) > 4.5 * min(least, widths[cell]):
+            yield first, edges[first], edges[cell], 2 * least
+            first, least, most = cell, widths[cell], widths[cell]
+        least, most = min(least, widths[cell]), max(most, widths[cell])
+    yield first, edges[first], edges[-1], 2 * least
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """The steps from one start of LSODA to the next. Its clock counts from `origin`, which keeps short times exact.
+
+    `crossed` are the switches whose crossing began it.
+    """
+
+    origin: float
+    regime: Regime
+    longest: float
+    floors: Floats
+    crossed: list[int]
+
+
+@dataclass(eq=False, slots=True)
+class Step:
+    """The unknowns go from `before` at time `start` to `after` at time `end`.
+
+    `interpolant` makes the path between, on the leg's clock. It must be called before the next step is taken.
+    """
+
+    leg: Leg
+    start: float
+    end: float
+    before: Floats
+    after: Floats
+    interpolant: Callable[[], Any]
+
+
+class Solver:
+    """One integration. A `rough` one has a fixed absolute tolerance, and so does not follow very small counts."""
+
+    def __init__(
+        self, network: Network, until: float, rtol: float, *, rough: bool = False, horizon: float = 0.0
+    ) -> None:
+        self.network, self.rtol, self.size = network, rtol, len(network.species)
+        self.field = Field(network, until)
+        self.kinetics = self.field.kinetics
+        self.switching = self._as_stated = Switching(self.field)
+        self.averaged: tuple[float, str] | None = None  # from when, and at which threshold, a ripple was left out
+        self.small = None if rough else SmallCounts(self.field, rtol, horizon or until)
+        self.effect = np.vstack([network.stoichiometry, np.eye(len(network.reactions))])
+        self.time, self.y = 0.0, np.concatenate([network.initial, np.zeros(len(network.reactions))])
+        self.regime = Regime(self.switching, 0, np.zeros((0, 1)))
+        self.switches_taken = 0
+        self._was = np.array([event.initially_true for event in network.events], dtype=bool)
+        self._trouble: tuple[float, Floats] | None = None
+        self._crossed: list[int] = []
+
+    def counts(self, y: Floats) -> Floats:
+        return np.maximum(y[: self.size], self.field.least)
+
+    def steps(self) -> Iterator[Step]:
+        """Every step up to `until`. Take them within `solving()`."""
+        for cell, self.time, end, longest in stretches(self.kinetics.schedule):  # noqa: B020
+            self._steps = self._switches = 0
+            self._returns: dict[tuple[int, float], list[float]] = collections.defaultdict(list)
+            self._switch(cell, self._as_stated)
+            while self.time < end:
+                yield from self._leg(end, longest)
+
+    def _drift(self, time: float, y: Floats) -> Floats:
+        state = self.counts(y)
+        change = self.effect @ self.regime.flux(time, state)
+        if not np.isfinite(change).all():  # a trial step may have taken an amount under a root to just below zero
+            change = self.effect @ self.regime.flux(time, np.where(self.network.counted, state.clip(0.0), state))
+        if not np.isfinite(change).all():
+            self._trouble = self._trouble or (time, state)  # raised after the step, not through the solver
+            return np.zeros_like(change)
+        if self.regime.sliding:
+            change[self.regime.pinned] = 0.0
+        return change
+
+    def _jacobian(self, time: float, y: Floats, leg: Leg, elapsed: float) -> Floats:
+        matrix, state = np.zeros((len(y), len(y))), self.counts(y)
+        slopes = self.effect @ self.regime.flux_jacobian(time, state)
+        slopes[self.regime.pinned] = 0.0
+        if self.small is not None:
+            # The effect of a minute count on a large one is dropped. As a pivot in LSODA's linear solves, it would
+            # pass the large count's rounding errors on to the minute one, or put people where there are none.
+            negligible = np.abs(slopes * state) * elapsed <= 1e-14 * (np.abs(y) + leg.floors)[:, None]
+            negligible[range(self.size), range(self.size)] = False
+            slopes[negligible] = 0.0
+        matrix[:, : self.size] = slopes
+        return matrix
+
+    def _begin_leg(self, longest: float) -> Leg:
+        state = self.counts(self.y)
+        floors = np.full(len(self.y), 1e-4 * (self.small.size if self.small else max(self.network.population, 1)))
+        if self.small is not None:
+            flux = np.nan_to_num(self.regime.flux(self.time, state), posinf=0.0, neginf=0.0)
+            floors[: self.size] = self.small.reset(self.regime.cell, self.time, state, flux)
+        leg = Leg(self.time if self.small else 0.0, self.regime, longest, floors, self._crossed)
+        self._crossed = []
+        return leg
+
+    def _leg(self, end: float, longest: float, *, may_retake: bool = True) -> Iterator[Step]:
+        """Start LSODA, and step until `end` or until it has to start again."""
+        leg = self._begin_leg(longest)
+        first, last = self.time - leg.origin, end - leg.origin
+        if last - first <= max(1e-13 * last, 1e-200):  # too short for LSODA
+            before, after = self.y, self.y + (last - first) * self._drift(self.time, self.y)
+            yield Step(leg, self.time, end, before, after, lambda: lambda at: np.multiply.outer(before, at**0))
+            self.time, self.y = end, after
+            return
+        lsoda = LSODA(
+            lambda at, y: self._drift(leg.origin + at, y),
+            first,
+            self.y,
+            last,
+            rtol=self.rtol,
+            atol=self.rtol * leg.floors,
+            jac=lambda at, y: self._jacobian(leg.origin + at, y, leg, at),
+            max_step=longest,
+        )
+        while lsoda.status == "running":
+            before, previous = self.y, lsoda.t
+            lsoda.step()
+            self._check_step(lsoda, leg)
+            exit_at = self._find_exit(lsoda, leg, previous) if self.switching.switches else None
+            at, after = (lsoda.t, lsoda.y) if exit_at is None else (exit_at, lsoda.dense_output()(exit_at))
+            time = end if at >= last else min(leg.origin + at, end)
+            if exit_at is not None and may_retake and self._stepped_over_peak(lsoda, leg, previous, exit_at):
+                yield from self._leg(time, longest, may_retake=False)
+                return
+            yield Step(leg, self.time, time, before, after, lsoda.dense_output)
+            self.time, self.y = time, after.copy()
+            restart = self.small is not None and self.small.follow(
+                leg.regime.cell, time, at - previous, before[: self.size], self.y[: self.size]
+            )
+            if exit_at is not None:
+                self._cross(end)
+            if restart or exit_at is not None:
+                return
+
+    def _check_step(self, lsoda: LSODA, leg: Leg) -> None:
+        time, self._steps = leg.origin + lsoda.t, self._steps + 1
+        if self._trouble or lsoda.status == "failed" or not np.abs(lsoda.y).max() < 1e290:
+            raise self.network.explain(*(self._trouble or (time, self.counts(lsoda.y))))
+        if self._steps > MAX_STEPS:
+            raise LimitError(
+                f"{self.network.source}: the ODE took {MAX_STEPS:,} steps and reached only t = {time:.6g}. "
+                "Shorten the run, or slow its fastest oscillation."
+            )
+
+    def _find_exit(self, lsoda: LSODA, leg: Leg, previous: float) -> float | None:
+        """The first moment of the last step at which the regime ends or a trigger changes."""
+        path = lsoda.dense_output()
+
+        def margins(moments: Floats) -> Floats:
+            times, states = leg.origin + moments, path(moments)[: self.size]
+            rows = self.regime.margins(times, states)
+            if not self.network.events:
+                return rows
+            true = self.kinetics.values(self.kinetics.triggers, self.regime.cell, times, states) != 0
+            return np.vstack([rows, np.where(true == self._was[:, None], 1.0, -1.0)])
+
+        return first_exit(margins, previous, lsoda.t)
+
+    def _stepped_over_peak(self, lsoda: LSODA, leg: Leg, previous: float, at: float) -> bool:
+        """Whether the rates at a landmark are far from what the step assumed. It is then taken again, up to there."""
+        path, span = lsoda.dense_output(), lsoda.t - previous
+        assumed = (path(at + 1e-4 * span) - path(at - 1e-4 * span)) / (2e-4 * span)
+        allowed = 1e-3 * np.abs(assumed) + 1e3 * self.rtol * (np.abs(lsoda.y) + leg.floors) / span
+        far = np.abs(self._drift(leg.origin + at, path(at)) - assumed) > allowed
+        return bool(far.any()) and leg.origin + at > self.time
+
+    def _cross(self, end: float) -> None:
+        """Go on from the end of a regime."""
+        state, regime = self.y[: self.size], self.regime
+        margins = regime.switch_margins(np.array([self.time]), state[:, None])[:, :, 0]
+        edges, offsets, slacks = regime.offsets(self.time, state)
+        normals, by_time = regime.normals(self.time, state)
+        speeds = normals @ self._drift(self.time, self.y)[: self.size] + by_time
+        flipped = (margins < slacks[:, None] / 2).any(axis=1)
+        # An argument that changes sign through a pole, as 1 / x does, is nowhere near its threshold.
+        self._crossed = np.flatnonzero(flipped & ~(offsets * speeds < 0)).tolist()
+        self._switches, self.switches_taken = self._switches + 1, self.switches_taken + 1
+        if not self._switch(regime.cell, self.switching) and self._crossed:
+            first = self._crossed[0]
+            self._check_pace(first, self._returns[first, edges[first]], end)
+        if any(k in regime.sliding and k not in self.regime.sliding for k in self.switching.anticipated):
+            self._switch(regime.cell, self._as_stated)
+        if self._switches > MAX_SWITCHES:
+            where = f", last of all {self.switching.describe(self._crossed[0])}" if self._crossed else ""
+            raise LimitError(
+                f"{self.network.source}: by t = {self.time:.6g} the ODE has met {MAX_SWITCHES:,} switches{where}. "
+                "Shorten the run, smooth that condition, or use a stochastic engine."
+            )
+
+    def _check_pace(self, switch: int, returns: list[float], end: float) -> None:
+        """Deal with a path that crosses one threshold so often that it would never get to the end.
+
+        A limit that acts only through a stage before it is overshot each time, ever less and ever more often. The
+        path converges on a slide, which it is then put on. Any other such path is refused.
+        """
+        returns.append(self.time)
+        if len(returns) % _RETURNS or switch in self.regime.sliding:
+            return
+        period, earlier = (returns[-1] - returns[-11]) / 5, (returns[-_RETURNS // 2] - returns[-_RETURNS // 2 - 10]) / 5
+        crossings_left = 2 * (end - self.time) / max(period, TRACE)
+        if period < 0.8 * earlier and crossings_left > _RETURNS:
+            anticipating = self.switching.anticipating(
+                self._crossed, period, self.regime, self.time, self.counts(self.y)
+            )
+            if anticipating is not None:
+                self.averaged = self.averaged or (self.time, self.switching.describe(switch))
+                self._crossed = []
+                self._switch(self.regime.cell, anticipating)
+                return
+        if crossings_left > MAX_SWITCHES:
+            raise LimitError(
+                f"{self.network.source}: near t = {self.time:.6g} the ODE crosses {self.switching.describe(switch)} "
+                "back and forth too often to follow, as when a limit acts only through stages before it. Count those "
+                "stages in the condition too, smooth the condition, or use a stochastic engine."
+            )
+
+    def _switch(self, cell: int, switching: Switching) -> bool:
+        """Run any events that are due, and choose the regime from here on. Returns whether an event ran."""
+        self.y, self.switching = self.y.copy(), switching
+        self._onto_thresholds()
+        state, fired = self.y[: self.size], False
+        if self.network.events:
+            before = state.copy()
+            fired = settle(self.kinetics, cell, self.time, state, self._was, counting=False, first=self._at_crossing())
+            if (state != before).any():
+                self._crossed = []
+        if not self.switching.switches:
+            self.regime = Regime(self.switching, cell, self.regime.levels)
+            return fired
+        state[:] = self.counts(state)
+        seen = state if self.small is None else np.where(self.small.underflowed & (state == 0), TRACE**2, state)
+        self.regime = choose_regime(self.switching, cell, self.time, seen, self._crossed, self.regime.sliding)
+        self._onto_thresholds()
+        return fired
+
+    def _at_crossing(self) -> np.ndarray | None:
+        """The triggers at the very moment of a crossing, which is the only one at which X == 5 is true."""
+        crossed = [k for k in self._crossed if not self.switching.staircase[k]]
+        if not crossed:
+            return None
+        levels = self.regime.levels[:, 0].copy()
+        levels[crossed] = 0.0
+        return self.switching.triggers(self.regime.row, self.time, np.append(self.y[: self.size], levels)) != 0
+
+    def _onto_thresholds(self) -> None:
+        """Put the state exactly on the thresholds that it slides along, by firings that the flows record too."""
+        regime = self.regime
+        if regime.sliding:
+            before = self.counts(self.y)
+            offsets = regime.offsets(self.time, self.y[: self.size])[1][regime.sliding]
+            self.y = self.y - self.effect @ regime.correction(self.time, before) @ offsets
+            emptied = [i for i in regime.pinned if abs(self.y[i]) <= 1e-6 * abs(before[i]) or not before[i]]
+            self.y[emptied] = 0.0

@@ -1,0 +1,103 @@
+"""The eigenvalues of an equilibrium, and whether it is stable.
+
+The Jacobian is taken within the conservation laws, which would otherwise each add a zero. Its derivatives are
+one-sided, into positive counts (see `onesided`).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import orth
+
+from ..core.evaluate import Floats
+from ..core.network import Network
+from ..core.switches import has_switches
+from .onesided import STEEP, finite, growth_rate, slopes_along
+from .regime import Regime
+
+_NEUTRAL = 1e-10  # an eigenvalue this small, next to the largest, is lost in the rounding of ordinary floats
+_MOST_PRECISE = 12  # the largest matrix whose eigenvalues are then worked out with more digits
+
+
+class Stability(NamedTuple):
+    """An equilibrium is `isolated` if no eigenvalue is zero, and `growing` if one has a positive real part."""
+
+    eigenvalues: np.ndarray
+    stable: bool
+    isolated: bool
+    growing: bool
+
+
+def stability(network: Network, state: Floats) -> Stability:
+    free, directions = _free_directions(network, state)
+    change = network.stoichiometry[free]
+    found = _judge(change, finite(slopes_along(network, 0.0, state, directions)))
+    if found.stable and has_switches(network):  # on a kink, the other side may differ
+        signs = np.where(state[free] > 0, -1.0, 1.0)
+        other = _judge(change, finite(slopes_along(network, 0.0, state, directions * signs)) * signs)
+        return found if other.stable or not other.growing else other
+    return found
+
+
+def sliding_stability(regime: Regime, state: Floats, network: Network) -> Stability:
+    """For an equilibrium that thresholds hold in place. They put a disturbance across them right at once.
+
+    `network` may have more reactions than the regime, which only people in the empty compartments would set off.
+    """
+    change = regime.change
+    basis = orth(regime.projection(0.0, state) @ change, rcond=1e-10)
+    eigenvalues = np.linalg.eigvals(basis.T @ change @ regime.flux_jacobian(0.0, state) @ basis)
+    empty = state == 0
+    empty[regime.pinned] = False
+    invasion = growth_rate(network, 0.0, state, empty) if empty.any() else 0.0
+    if invasion > 1.001 * eigenvalues.real.max(initial=0.0):  # the regime's own slopes are not one-sided
+        eigenvalues = np.append(eigenvalues, invasion)
+    return _verdict(eigenvalues, _NEUTRAL * np.abs(eigenvalues).max(initial=0.0))
+
+
+def _free_directions(network: Network, state: Floats) -> tuple[list[int], Floats]:
+    """Counts that fix all the others by the conservation laws, smallest first, and the way each one rises."""
+    change, free = network.stoichiometry, list[int]()
+    spanned = np.zeros((0, change.shape[1]))
+    for index in np.argsort(np.abs(state), kind="stable").tolist():
+        new = change[index] - spanned.T @ (spanned @ change[index])
+        if np.linalg.norm(new) > 1e-9 * np.linalg.norm(change[index]):
+            free, spanned = [*free, index], np.vstack([spanned, new / np.linalg.norm(new)])
+    if not free:
+        return free, np.zeros((len(state), 0))
+    return free, np.round(change @ np.linalg.pinv(change[free]), 12)
+
+
+def _judge(change: Floats, slopes: Floats) -> Stability:
+    jacobian = change @ slopes
+    eigenvalues = np.linalg.eigvals(jacobian)
+    zero = _NEUTRAL * np.abs(eigenvalues).max(initial=0.0)
+    sizes = np.abs(slopes[slopes != 0])
+    plainly_singular = not (jacobian.any(axis=0).all() and jacobian.any(axis=1).all())
+    if (np.abs(eigenvalues) > zero).all() or plainly_singular or sizes.max() < 1e4 * sizes.min():
+        return _verdict(eigenvalues, zero)
+    if len(jacobian) > _MOST_PRECISE:
+        return _verdict(eigenvalues, zero)
+    # Rates of very different sizes. With more digits, only the slopes' own rounding is left in doubt.
+    eigenvalues = _precise_eigenvalues(change, slopes)
+    shaken = _precise_eigenvalues(change, slopes * (1 + 1e-12 * np.random.default_rng(0).normal(size=slopes.shape)))
+    doubt = np.abs(eigenvalues[:, None] - shaken).min(axis=1)
+    return _verdict(eigenvalues, np.maximum(10 * doubt, 1e-40 * sizes.min()))
+
+
+def _precise_eigenvalues(change: Floats, slopes: Floats) -> np.ndarray:
+    import mpmath
+
+    context = mpmath.mp.clone()
+    context.dps = 70 + int(np.log10(np.abs(slopes).max()) - np.log10(np.abs(slopes[slopes != 0]).min()))
+    jacobian = context.matrix(change.tolist()) * context.matrix(slopes.tolist())
+    values = np.array([complex(value) for value in context.eig(jacobian)[0]])
+    real = np.abs(values.imag) <= 1e-20 * np.abs(values)
+    return values.real if real.all() else np.where(real, values.real, values)
+
+
+def _verdict(eigenvalues: np.ndarray, zero: float | Floats) -> Stability:
+    stable, growing = (eigenvalues.real < -zero).all(), (eigenvalues.real > zero).any()
+    isolated = (np.abs(eigenvalues) > zero).all()
+    shown = np.where(np.abs(eigenvalues) > 1e-30 * STEEP, np.copysign(np.inf, eigenvalues.real), eigenvalues)
+    return Stability(np.sort(shown), bool(stable), bool(isolated), bool(growing))
