@@ -1,5 +1,6 @@
 """What a global sensitivity study varies, and the outputs at its points."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,10 +13,13 @@ from ..core.evaluate import Floats
 from ..core.inputs import INITIAL, Inputs, all_inputs, span_of
 from ..core.selection import names_in, read_output
 from ..core.threads import Progress
-from ..harness.sweep import OK, Sweeper, describe_failures
+from ..harness.sweep import DEFAULT_RTOL, Outcomes, Sweeper, describe_failures
+from ..ode.small_counts import system_size
 
 Vary = Mapping[str, tuple[float, float] | None] | Sequence[str] | str | None
 MOST_FAILED = 0.05
+_FINE_RTOL = 1e-11
+_NOBODY = 1e-18  # of the whole system: a sweep follows a count no lower, unless it can grow back
 _BLOCK = 2**18  # points in memory at once
 
 
@@ -61,9 +65,17 @@ class Design:
             self.terms[label] = [key for key, own in zip(network.species, species, strict=True) if own]
             self.terms[label] += [f"flow_{r.name}" for r, own in zip(network.reactions, flows, strict=True) if own]
         counted = [r.name for r in network.reactions if any(f"flow_{r.name}" in own for own in self.terms.values())]
-        self.sweeper = Sweeper(model, list(ranges), flows=counted, **settings)
+        self._make_sweeper = functools.partial(Sweeper, model, list(ranges), flows=counted, **settings)
+        self.sweeper = self._make_sweeper()
         self.names, self.bounds = list(ranges), np.array(list(ranges.values()))
+        self.size = system_size(network.initial, network.population, network.people)
         self.stochastic = self.sweeper.engine != "ode"
+
+    def _outputs(self, outcomes: Outcomes) -> dict[str, Any]:
+        return {
+            label: sum(outcomes.values[key][:, :, -1].mean(axis=1) for key in keys)
+            for label, keys in self.terms.items()
+        }
 
     def evaluate(
         self, rows: int, each: int, points: Callable[[range], tuple[Floats, np.ndarray | None]], progress: Progress
@@ -74,6 +86,7 @@ class Design:
         """
         self.sweeper.check_size(rows * each, len(self.terms) + 2)
         values, statuses = {label: np.empty(rows * each) for label in self.terms}, []
+        failures = []
         size = max(_BLOCK // (each * self.sweeper.replicates), 1)
         for first in range(0, rows, size):
             part = range(first, min(first + size, rows))
@@ -85,18 +98,25 @@ class Design:
                 progress((part.start + done * len(part)) / rows)
 
             outcomes = self.sweeper.run(columns, seeds, report)
-            for label, keys in self.terms.items():
-                values[label][part.start * each : part.stop * each] = sum(
-                    outcomes.values[key][:, :, -1].mean(axis=1) for key in keys
-                )
+            if not (first or self.stochastic) and any(map(_hardly_varies, self._outputs(outcomes).values())):
+                self.sweeper = self._make_sweeper(rtol=_FINE_RTOL)  # or the solver's error would pass for an effect
+                outcomes = self.sweeper.run(columns, seeds, report)
+            for label, own in self._outputs(outcomes).items():
+                values[label][part.start * each : part.stop * each] = own
             statuses.append(outcomes.status)
+            failures.append(outcomes.failed)
         status = pd.api.types.union_categoricals(statuses)
-        good = np.asarray(np.reshape(status == OK, (rows, each)).all(axis=1))
+        good = ~np.concatenate(failures).reshape(rows, each).any(axis=1)
         if (lost := 1 - good.mean()) > MOST_FAILED:
             raise SettingsError(f"{describe_failures(status)}, too many to leave out. Narrow the ranges.")
         if lost:
             warn(f"{describe_failures(status)}. The {100 * lost:.2g}% of samples that hold them are left out.")
         return {label: own.reshape(rows, each)[good] for label, own in values.items()}, good
+
+
+def _hardly_varies(values: Floats) -> bool:
+    values = values[np.isfinite(values)]
+    return bool(values.size and 0 < values.std() < 1e3 * DEFAULT_RTOL * np.abs(values).mean())
 
 
 def by_output(tables: Mapping[str, pd.DataFrame], outputs: str | Sequence[str], **facts: Any) -> pd.DataFrame:
@@ -106,8 +126,8 @@ def by_output(tables: Mapping[str, pd.DataFrame], outputs: str | Sequence[str], 
     return frame
 
 
-def steady(label: str, values: Floats, rtol: float = 1e-9) -> bool:
-    """Whether an output does not vary, in which case the user is told."""
-    if flat := bool(np.ptp(values) <= rtol * np.abs(values).max()):
+def steady(label: str, values: Floats, size: float) -> bool:
+    """Whether an output varies by no more than the solver's error, in which case the user is told."""
+    if flat := bool(np.ptp(values) <= 100 * _FINE_RTOL * np.abs(values).max() + _NOBODY * size):
         warn(f"{label} is {values.flat[0]:.6g} at every point, so nothing explains it. Its row has NaN.")
     return flat

@@ -65,6 +65,7 @@ def extinction(
         if value is not None and method not in owners:
             raise SettingsError(f"{key} is a setting of {joined(owners)}, not of {method}. Leave it out.")
     horizon = model.until if until is None else positive_number("until", until)
+    model.check_horizon(horizon)
     count = REPLICATES[method] if replicates is None else whole_number("replicates", replicates, MAX_REPLICATES)
     if method == "splitting" and not FEWEST_ENSEMBLES <= count <= 10_000:
         raise SettingsError(

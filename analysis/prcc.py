@@ -75,5 +75,5 @@ def prcc(
     with reporting(progress, f"{model.name}: {rows:,} points") as report:
         values, good = design.evaluate(rows, 1, points, report)
     ranks = stats.rankdata(cube[:, good], axis=1)
-    tables = {label: _table(names, ranks, own[:, 0], steady(label, own)) for label, own in values.items()}
+    tables = {label: _table(names, ranks, own[:, 0], steady(label, own, design.size)) for label, own in values.items()}
     return by_output(tables, output, seed=seed, solves=rows, left_out=int((~good).sum()), ranges=ranges)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..core.catalogue import ModelLike, as_model
 from ..core.display import Shown, draw
 from ..core.ensembles import mean_interval
 from ..core.errors import OpioidsimError, SettingsError, shorten, warn
-from ..core.policy import BASELINE, Policy, scenario_models, usual_outcomes
+from ..core.policy import BASELINE, DEATHS, Policy, guessed_deaths, scenario_models, usual_outcomes
 from ..core.results import Run, pick
 from ..core.seeds import name_key, resolve_seed
 from ..core.selection import choice, names_in, read_output
@@ -36,12 +36,16 @@ _FEW_DIFFERENCES = 20
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Scenarios(Shown):
-    """`runs` has the baseline first. `values[outcome][scenario]` has the shape (replicate, time)."""
+    """`runs` has the baseline first. `values[outcome][scenario]` has the shape (replicate, time).
+
+    `counted[outcome]` names the compartments and transitions that an outcome adds up.
+    """
 
     runs: Mapping[str, Run]
     values: Mapping[str, Mapping[str, np.ndarray]]
     coupled: bool
     seed: int | None
+    counted: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def baseline(self) -> Run:
@@ -55,8 +59,14 @@ class Scenarios(Shown):
         luck = "; common random numbers" if self.coupled else "; independent runs"
         return self.baseline.describe() + luck * (self.seed is not None)
 
+    def definitions(self) -> list[str]:
+        """A sentence for each outcome whose name does not already say what it counts."""
+        sums = {outcome: " + ".join(keys) for outcome, keys in self.counted.items()}
+        return [f"{outcome} counts {own}." for outcome, own in sums.items() if own != outcome]
+
     def __repr__(self) -> str:
-        return f"{self.describe()}\n{self.table[['baseline', 'policy', 'averted', 'low', 'high', 'benefit']]}"
+        shown = self.table[["baseline", "policy", "averted", "low", "high", "benefit"]]
+        return "\n".join([self.describe(), str(shown), *self.definitions()])
 
     def averted(self, scenario: str, outcome: str) -> np.ndarray:
         """The baseline's outcome less the policy's, with shape (replicate, time)."""
@@ -190,7 +200,13 @@ def scenarios(
             except OpioidsimError as error:
                 raise error if name == BASELINE else type(error)(f"scenario {shorten(name)}: {error}") from None
     values = {label: {name: _total(runs[name], keys) for name, keys in own.items()} for label, own in terms.items()}
-    result = Scenarios(runs, values, bool(coupled), runs[BASELINE].seed)
+    counted = {
+        label: list(dict.fromkeys(key.removeprefix("flow_") for keys in own.values() for key in keys))
+        for label, own in terms.items()
+    }
+    result = Scenarios(runs, values, bool(coupled), runs[BASELINE].seed, counted)
+    if DEATHS in terms and not isinstance(outcomes, Mapping) and (guess := guessed_deaths(models.values())):
+        warn(guess)
     for name, label in result.table.index if engine != "ode" else ():
         if (differing := np.count_nonzero(result.averted(name, label)[:, -1])) < _FEW_DIFFERENCES:
             warn(

@@ -114,7 +114,7 @@ def sobol(
 
     with reporting(progress, f"{model.name}: {rows * each:,} points") as report:
         values, good = design.evaluate(rows, each, points, report)
-    flat = {label for label, own in values.items() if steady(label, own)}
+    flat = {label for label, own in values.items() if steady(label, own, design.size)}
 
     for label in (
         label for label, own in values.items() if label not in flat and _rows_needed(own) > 5 * len(own) > 5_000

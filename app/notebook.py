@@ -154,7 +154,7 @@ def _extinction(result: Extinction) -> str:
 @to_html.register
 def _scenarios(result: Scenarios) -> str:
     shown = result.table[["baseline", "policy", "averted", "low", "high", "share", "benefit", "variance_saved"]]
-    return _sheet(result.describe(), _frame(shown.dropna(axis=1, how="all")))
+    return _sheet(result.describe(), _frame(shown.dropna(axis=1, how="all")), _lines(*result.definitions()))
 
 
 @to_html.register

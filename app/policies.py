@@ -58,6 +58,8 @@ def scenarios(model: BaseModel, items: Sequence[str], out: Path | None, **option
         ],
         right=range(2, 7),
     )
+    for sentence in result.definitions():
+        say(sentence)
     if result.baseline.replicates > 1:
         say()
         say("In a single pair of runs")

@@ -134,6 +134,9 @@ class BaseModel(Shown, abc.ABC):
     @abc.abstractmethod
     def _network(self, population: int, initial: np.ndarray | None) -> Network: ...
 
+    def check_horizon(self, until: float) -> None:
+        """Warn of a time that looks like a calendar year, if the model's time is in years."""
+
     def held(self, at: float) -> Self:
         """A copy whose rates stay for ever as they are at time `at`."""
         twin = copy.copy(self)

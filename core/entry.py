@@ -16,9 +16,11 @@ MAX_POPULATION = 10**12
 def finite_number(value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError("should be a number, without quotes")
-    if not abs(value) < 1e308:  # type: ignore[operator]
+    if isinstance(value, np.generic):  # before the comparison, which would overflow a float32
+        value = float(value) if isinstance(value, np.floating) else value.item()
+    if not abs(value) < 1e308:
         raise ValueError("should be a finite number")
-    return value.item() if isinstance(value, np.generic) else value
+    return value
 
 
 def _formula(value: Any) -> Any:

@@ -15,12 +15,13 @@ from .agentschema import Agents
 from .base import Arrow, BaseModel, Table
 from .edges import graph_table
 from .entry import describe
-from .errors import ModelError, shorten, suggest
+from .errors import ModelError, shorten, suggest, warn
 from .evaluate import Floats
 from .expr import POPULATION, count
 from .names import Names, Origins
 from .network import Network, Reaction
 from .schema import Compartment, Declaration, Parameter, Transition
+from .slips import Slip, find_slips, horizon_slip, looks_like_year
 
 DEFAULT_POPULATION = 10_000
 
@@ -41,17 +42,36 @@ class Model(BaseModel):
     ... )
 
     A rate is a hazard per person in the source, so `rate="beta * S * A"` would count S twice.
+    Such likely slips get an `OpioidsimWarning`, and the model runs as written.
     """
 
     def __init__(self, **declaration: Any) -> None:
         self._declare(declaration, Origins(f"model {shorten(declaration.get('name', 'model'))}"))
+        self._warn_of_slips()
 
     @classmethod
     def from_dict(cls, declaration: Mapping[str, Any], origins: Origins | None = None) -> Self:
         """Build from the nested tables of a model file. `origins` tells errors which file to name."""
         model = cls.__new__(cls)
         model._declare(declaration, origins or Origins(f"model {shorten(declaration.get('name', 'model'))}"))
+        model._warn_of_slips()
         return model
+
+    def _warn_of_slips(self) -> None:
+        for slip in find_slips(self.declaration, self.names, self.origins):
+            self._warn_once(slip)
+
+    def _warn_once(self, slip: Slip) -> None:
+        """A model shares with its changed copies the record of what has been said."""
+        key, message = slip
+        said = vars(self).setdefault("_slips_said", set())
+        if key not in said:
+            said.add(key)
+            warn(message)
+
+    def check_horizon(self, until: float) -> None:
+        if looks_like_year(until, self.time_unit):
+            self._warn_once(horizon_slip("The time ", until))
 
     def _declare(self, declaration: Mapping[str, Any], origins: Origins) -> None:
         try:
@@ -153,7 +173,7 @@ class Model(BaseModel):
                 earlier = earlier_name(key, self.parameters)
                 tables["parameters"][earlier] = tables["parameters"][key]
                 values[key] = re.sub(itself, earlier, value)
-        return self._redeclared(tables).with_parameters(values)
+        return self.redeclared(tables).with_parameters(values)
 
     def with_initial(self, shares: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy in which these compartments start with other shares of N."""
@@ -169,7 +189,7 @@ class Model(BaseModel):
 
     def with_agents(self, **tables: Any) -> Self:
         """A copy with other `stay`, `traits` or `network` tables, as in `stay={"P": "fixed"}`."""
-        return self._redeclared({**self.to_dict(), "agents": {**self.to_dict().get("agents", {}), **tables}})
+        return self.redeclared({**self.to_dict(), "agents": {**self.to_dict().get("agents", {}), **tables}})
 
     def with_network(self, graph: Any, *, transitions: Sequence[str]) -> Self:
         """A copy whose people live on a NetworkX graph, or a list of pairs, one to a node.
@@ -186,10 +206,14 @@ class Model(BaseModel):
                 raise ModelError(f"{self.source}: unknown {section[:-1]} {shorten(key)}. {suggest(key, entries)}")
             kept = {k: v for k, v in entries[key].items() if k not in ("initial", "count")}
             entries[key] = {**kept, field: value}
-        return self._redeclared(tables)
+        return self.redeclared(tables)
 
-    def _redeclared(self, tables: Mapping[str, Any]) -> Self:
-        twin = self.from_dict(tables, self.origins)
+    def redeclared(self, tables: Mapping[str, Any]) -> Self:
+        """A model from an edited `to_dict()`, held as this one is. It warns only of slips that are new."""
+        twin = type(self).__new__(type(self))
+        twin._declare(tables, self.origins)
+        vars(twin)["_slips_said"] = vars(self).setdefault("_slips_said", set())
+        twin._warn_of_slips()
         return twin if self.held_at is None else twin.held(self.held_at)
 
     def _check_shares(self) -> None:

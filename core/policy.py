@@ -1,7 +1,8 @@
 """A policy is a change to a baseline model. Its outcomes are the cases and the overdose deaths that follow."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,10 @@ from .modelfile import locate
 Policy = Mapping[str, Any] | BaseModel | str | os.PathLike[str]
 BASELINE, CASES, DEATHS = "baseline", "cases", "overdose_deaths"
 MAX_SCENARIOS = 100
+_NOT_A_FATAL_OVERDOSE = re.compile(
+    r"\b(non|not|no|without|other than|except|excl\w*|unrelated|besides|apart from)\b[^;]{0,25}overdose"
+    r"|nonoverdose|notoverdose|overdoses?\W+(excluded|unrelated|aside)|non\W?fatal|not fatal|surviv|reversed"
+)
 
 
 def changed(model: BaseModel, changes: Mapping[str, Any]) -> BaseModel:
@@ -55,7 +60,7 @@ def scenario_models(baseline: BaseModel, policies: Any, folder: Path = Path()) -
 
 
 def usual_outcomes(model: BaseModel) -> dict[str, list[str]]:
-    """The transitions that make a new case, and those that are deaths with "overdose" in their name or label.
+    """The transitions that make a new case, and those that are deaths by overdose, going by their name or label.
 
     A new case enters the affected compartments from outside them. An outcome with no transition is left out.
     """
@@ -65,6 +70,22 @@ def usual_outcomes(model: BaseModel) -> dict[str, list[str]]:
     for key, move in moves.items():
         if move.target in model.affected and (move.replace or move.source not in model.affected):
             found[CASES].append(key)
-        if "overdose" in (key + move.label).lower() and (move.replace or not move.target or move.target not in left):
+        words = f"{key}; {move.label}".replace("_", " ").lower()
+        is_death = move.replace or not move.target or move.target not in left
+        if is_death and "overdose" in words and not _NOT_A_FATAL_OVERDOSE.search(words):
             found[DEATHS].append(key)
     return {outcome: keys for outcome, keys in found.items() if keys}
+
+
+def guessed_deaths(models: Iterable[BaseModel]) -> str:
+    """What is counted as overdose deaths, if a label has decided any of it. Otherwise nothing."""
+    for model in models:
+        counted = usual_outcomes(model).get(DEATHS, [])
+        for key, move in model.transitions.items() if isinstance(model, Model) else ():
+            if key in counted and "overdose" not in key.lower():
+                return (
+                    f"{DEATHS} counts {', '.join(map(repr, counted))}, since the label of {key!r} is "
+                    f"{shorten(move.label)}. To choose for yourself, put overdose in the names of just those "
+                    "transitions, or name the outcomes."
+                )
+    return ""

@@ -123,6 +123,7 @@ class _Harness:
         self.model, self.tolerances, self.until, self.substitutes = model, tolerances, until, substitutes
         self.population, self.replicates = population, replicates
         self.standard = next(iter(tolerances))
+        model.check_horizon(until)
         network = model.network()
         network.check_start()
         Process(model.starting_from(np.zeros(len(network.species))).network(), np.array([until]), until)  # early errors

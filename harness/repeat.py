@@ -13,6 +13,7 @@ from ..core.results import Run
 from ..core.selection import MAX_POINTS
 from ..core.store import manifest as mf
 from ..core.store.atomic import PathLike
+from ..core.store.methods import changed_methods
 from ..core.store.runs import StoredRun, numbers_digest
 from ..core.threads import Progress
 from .simulate import simulate
@@ -104,4 +105,6 @@ def repeat(
         same, note = _gaps(run, stored.open())
     notes = [note, *["The manifest was edited or damaged after it was written."] * (not stored.intact)]
     notes += [f"Since it was stored: {changed}."] if (changed := mf.changed_versions(own)) else []
+    if not same and (changed := changed_methods(own, [run.engine], [model])):
+        notes.append(f"Since it was stored, {changed}.")
     return Repetition(same, run, tuple(notes), tuple(damaged))

@@ -32,12 +32,14 @@ def output_grid(model: BaseModel, until: Any, times: Any, points: Any) -> tuple[
         if count < 2:
             raise SettingsError("points must be 2 or more: the start and the end.")
         horizon = horizon or model.until
+        model.check_horizon(horizon)
         return np.linspace(0.0, horizon, count), horizon
     if points is not None:
         raise SettingsError("Give times or points, not both.")
     grid = output_times("times", times)
     if horizon is not None and grid[-1] > horizon:
         raise SettingsError(f"times go to {grid[-1]:g}, past until = {horizon:g}. Raise until or leave it out.")
+    model.check_horizon(grid[-1])
     return grid, horizon or float(grid[-1]) or model.until
 
 

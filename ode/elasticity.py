@@ -41,8 +41,7 @@ def _with_factors(model: BaseModel) -> tuple[BaseModel, dict[str, str]]:
     for factor, key in factors.items():
         tables["parameters"][key]["value"] = f"{factor} * ({tables['parameters'][key]['value']})"
         tables["parameters"][factor] = {"value": 1.0}
-    twin = Model.from_dict(tables, model.origins)
-    return twin if model.held_at is None else twin.held(model.held_at), factors
+    return model.redeclared(tables), factors
 
 
 def _directions(model: BaseModel, network: Network, base: dict[str, float]) -> Directions:
@@ -107,6 +106,7 @@ def elasticities(
         )
     else:
         times = output_times("at", at)
+        given.check_horizon(times[-1])
         if len(times) > MAX_TIMES:
             raise LimitError(f"Elasticities take up to {MAX_TIMES:,} times, not {len(times):,}. Ask for fewer.")
         paths = integrate(network, times)

@@ -120,7 +120,7 @@ def _fitted_model(problem: Problem, best: Optimum, origin: pd.Timestamp | None) 
     name = model.name.removesuffix("-fit")[:90]
     changes = {"name": f"{name}-fit", "title": f"{name}, fitted", "description": text}
     size = {"population": problem.inputs.network.population, "until": float(problem.times[-1]) or model.until}
-    return Model.from_dict(model.to_dict() | changes | size)
+    return model.redeclared(model.to_dict() | changes | size)
 
 
 def _observations(problem: Problem, best: Optimum) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from ...core.evaluate import Floats, Ints
 LOSSES = ("squares", "relative", "poisson", "negative-binomial")
 SIZES = (1e-2, 1e7)  # of the negative binomial, whose variance is mean + mean ** 2 / size
 _TINY = 1e-12
+_MOST_TERMS = 200  # a wider range is not summed term by term
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,7 @@ class Loss:
         means = np.maximum(means, _TINY)
         logs = _log_chance(self.low, means, size)
         for k in np.flatnonzero(self.high > self.low):
-            counts, own = np.arange(self.low[k], min(self.high[k], self.low[k] + 10_000) + 1), means[..., k, None]
-            logs[..., k] = np.logaddexp.reduce(_log_chance(counts, own, size), axis=-1)
+            logs[..., k] = _log_chance_between(self.low[k], self.high[k], means[..., k], size)
         return logs
 
     def residuals(self, means: Floats, size: float) -> Floats:
@@ -78,3 +78,33 @@ def _log_chance(y: Floats, means: Floats, size: float) -> Floats:
     if size == np.inf:
         return special.xlogy(y, means) - means - special.gammaln(y + 1)
     return -special.betaln(y + 1, size) - np.log(y + size) - size * np.log1p(means / size) - y * np.log1p(size / means)
+
+
+def _log_chance_between(low: float, high: float, means: Floats, size: float) -> Floats:
+    """Of a count from `low` to `high`, both included."""
+    if high - low <= _MOST_TERMS:
+        return np.logaddexp.reduce(_log_chance(np.arange(low, high + 1), means[..., None], size), axis=-1)
+    # The difference of two tails, taken on the side where they are small, so that neither is rounded to 1.
+    above = means < (low + high) / 2
+    near, far = (_tail(np.where(above, *ends), means, size, above) for ends in ((low, high), (high + 1, low - 1)))
+    # Where even that underflows, the terms fall off from the nearer end as a geometric series.
+    edge, inward = np.where(above, low, high), np.where(above, 1, -1)
+    first = _log_chance(edge, means, size)
+    with np.errstate(all="ignore"):
+        log_ratio = np.minimum(_log_chance(edge + inward, means, size) - first, -_TINY)
+        series = first + np.log(np.expm1(log_ratio * (high - low + 1)) / np.expm1(log_ratio))
+        return np.where(near - far > 1e-280, np.log(near - far), series)
+
+
+def _tail(count: Floats, means: Floats, size: float, above: np.ndarray) -> Floats:
+    """The chance of this count or more where `above`, and elsewhere of this count or fewer."""
+    first = np.where(above, count, count + 1)  # the least count of the upper part
+    least = np.maximum(first, 1.0)
+    if size == np.inf:
+        upper, lower = special.gammainc(least, means), special.gammaincc(least, means)
+    else:
+        upper, lower = (
+            special.betainc(least, size, means / (means + size)),
+            special.betainc(size, least, size / (means + size)),
+        )
+    return np.where(first < 1, 1.0 * above, np.where(above, upper, lower))

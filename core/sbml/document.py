@@ -65,7 +65,7 @@ def open_document(path: Path, text: str | None = None) -> Any:
     if document.getLevel() == 1:
         raise ModelError(f"{path}: is SBML Level 1, which is not supported. Convert it to Level 2 or 3.")
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
+        if (error.isError() or error.isFatal()) and not _is_about_pictures(error):
             detail = " ".join(error.getMessage().strip().split("\n")[-1].split())[:200]
             raise ModelError(f"{path}: line {error.getLine()}: not valid SBML: {error.getShortMessage()}. {detail}")
     model = document.getModel()
@@ -77,6 +77,12 @@ def open_document(path: Path, text: str | None = None) -> Any:
         listed = "; ".join(found[:5]) + (f"; and {len(found) - 5} more" if len(found) > 5 else "")
         raise ModelError(f"{path}: uses SBML that is not supported: {listed}. Remove it, or restate it as reactions.")
     return document
+
+
+def _is_about_pictures(error: Any) -> bool:
+    """Whether libSBML's complaint is about markup that changes no dynamics, which editors often get wrong."""
+    named = re.findall(r"package '(\w+)'|/(\w+)/version\d", error.getMessage())
+    return error.getPackage() in _PICTURES or any(name in _PICTURES for pair in named for name in pair)
 
 
 def _unsupported(model: Any) -> Iterator[str]:

@@ -20,6 +20,7 @@ from ..model import Model
 from ..results import Run
 from . import manifest as mf
 from .atomic import DRAFT, PathLike, as_path, drafting, output_folder, promote, sole_writer, writing
+from .methods import METHODS
 
 TABLES = tuple(f"{name}.parquet" for name in ("counts", "flows", "history", "people", "prescriptions"))
 _INDEX = ("replicate", "time")
@@ -104,7 +105,7 @@ def _describe(run: Run, files: Mapping[str, str]) -> dict[str, Any]:
         "numbers": numbers_digest(run),
         "files": dict(files),
     }
-    return content | {"checksum": _checksum(content)}
+    return content | {"checksum": _checksum(content), "methods": {run.engine: METHODS[run.engine]}}
 
 
 def save_run(run: Run, path: PathLike) -> Path:

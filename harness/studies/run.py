@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from ...core.errors import OpioidsimError, warn
+from ...core.policy import guessed_deaths
 from ...core.seeds import resolve_seed
 from ...core.store import manifest as mf
 from ...core.store.atomic import DRAFT, PathLike, as_path, output_folder, sole_writer, write_bytes, writing
+from ...core.store.methods import METHODS, changed_methods
 from ...core.threads import Progress
 from .. import processes
 from ..cluster import Cluster, connected
@@ -82,7 +84,7 @@ def _begin(folder: Path, plan: Plan) -> dict[str, Any]:
             draft.unlink()
     if manifest is None:
         manifest = {"seed": resolve_seed(seed), "rows": plan.rows, "pieces": sum(1 for _ in plan.pieces())}
-        manifest |= {"cuts": plan.cuts, "study": record}
+        manifest |= {"cuts": plan.cuts, "study": record, "methods": METHODS}
         manifest["identity"] = identity(manifest)
         mf.write_manifest(folder, mf.SWEEP, manifest)
     plan.cuts = manifest["cuts"]
@@ -119,8 +121,11 @@ def run_sweep(
             todo.append(piece)
             if piece_path(folder, piece.number).exists():
                 warn(f"{piece_path(folder, piece.number)} is damaged, and is made again.")
-        if todo and tally.pieces and (changed := mf.changed_versions(manifest)):
+        changes = (mf.changed_versions(manifest), changed_methods(manifest, own.replicates, own.models.values()))
+        if todo and tally.pieces and (changed := ", ".join(filter(None, changes))):
             warn(f"Since this sweep began, {changed}. Its numbers may not be those of an unbroken run.")
+        if guess := guessed_deaths(own.models.values()):
+            warn(guess)
         report = SweepReport(folder, manifest["seed"], own.design.points, plan.rows, manifest["pieces"], tally.pieces)
         total = own.design.points * sum(plan.seconds.values())
         done, maker = total - sum(map(plan.seconds_in, todo)), Maker(own, manifest["seed"], manifest["identity"])
