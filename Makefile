@@ -4,13 +4,18 @@ PYTHON ?= $(shell for p in python3 python python3.14 python3.13 python3.12 pytho
 VENV ?= .venv
 EXTRAS ?= test
 
-.PHONY: run test setup
+N ?= 100
+
+.PHONY: run test random-models setup
 
 run: setup
 	"$(VENV)/bin/opioidsim" compare spar --seed 1
 
 test: setup
 	"$(VENV)/bin/pytest" -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+random-models: setup
+	PYTHONPATH=tests "$(VENV)/bin/python" -m generated --models $(N) $(ARGS)
 
 setup: $(VENV)/installed-$(EXTRAS)
 

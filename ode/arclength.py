@@ -120,6 +120,7 @@ class Tracer:
         if not turns and before.unstable == after.unstable:
             return None
         low, high, best = 0.0, float(before.tangent @ (after.place - before.place)), after
+        first, last = before, after
         for _ in range(32):
             middle = self.step(before, (low + high) / 2)
             if middle is None:  # right on a crossing, the equations are singular
@@ -129,7 +130,13 @@ class Tracer:
             same = middle.tangent[-1] * before.tangent[-1] > 0 if turns else middle.unstable == before.unstable
             reached = float(before.tangent @ (middle.place - before.place))
             (low, high), best = (reached, high) if same else (low, reached), middle
-        critical = best.eigenvalues[np.argmin(np.abs(best.eigenvalues.real))]
+            first, last = (middle, last) if same else (first, middle)
+        critical, early, late = (
+            own.eigenvalues[np.argmin(np.abs(own.eigenvalues.real))] for own in (best, first, last)
+        )
+        if not turns and early.real * late.real < 0:  # the last of the way, where the halving may have had to stop
+            share = early.real / (early.real - late.real)
+            best = Point(first.place + share * (last.place - first.place), best.tangent, best.eigenvalues)
         if turns:
             return "fold" if before.unstable != after.unstable else "branch point", best
         return "hopf" if abs(critical.imag) > 1e3 * abs(critical.real) else "branch point", best

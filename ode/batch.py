@@ -31,6 +31,7 @@ from .batchfloors import FloorPolicy, floor_policy
 from .batchsliding import is_flat
 from .batchswitches import make_watch
 from .integrate import integrate
+from .longrun import follow_to_rest
 from .small_counts import system_size
 from .solver import stretches
 from .steppers import Block
@@ -47,6 +48,7 @@ REASONS = {
     loop.REFUSED: "refused by the solver",
 }
 _BLOCK = types.int64(FLOATS)
+_FAST, _MOST_STEPS_TO_REST = 1e3, 20_000
 _CHUNK, _MOST_NOTES = 16_384, 1
 _FOR_EVER = np.array([1e6, 1e7])  # in horizons: a state that is the same at both is an equilibrium
 
@@ -162,8 +164,26 @@ class Batch:
                     self._run(stiff, left, points, stops, control, fixed_floors)
         if self._delicate:
             status[(status == loop.UNDEFINED) | ((status == loop.TOO_LONG) & (not self.settling))] = loop.GIVEN_UP
+        if not self.settling:
+            # Where people go to and fro this often, rounding in the compiled implicit solver passes its tolerance.
+            stiff_points = np.flatnonzero(implicit & (status != loop.BAD_START) & (status != loop.NEGATIVE))
+            turns = self._fastest(values, points, stiff_points) * self.times[-1]
+            status[stiff_points[turns > 1e15 * self.rtol]] = loop.GIVEN_UP
         implicit[status == loop.GIVEN_UP] = True
-        self._one_by_one(columns, points, control)
+        if self.network.events or not self.settling:
+            self._one_by_one(columns, points, control)
+
+    def _fastest(self, values: Mapping[str, Any], points: loop.Points, who: np.ndarray) -> Floats:
+        """For each of these points, the largest flux over the size of the system, at the start or in any output."""
+        species, own = len(points.initial), _of_points(values, who[:, None])
+        solved = (points.status[who] == loop.SOLVED)[:, None]
+        starts = points.initial[:, who, None]
+        states = np.concatenate([starts, np.where(solved, points.results[:species, who], starts)], axis=2)
+        fastest, times = np.zeros(len(who)), np.append(0.0, self.times)
+        for reaction in self.network.reactions if who.size else ():
+            flux = evaluate(reaction.propensity, name=own, count=states, time=times) / np.abs(states).sum(axis=0)
+            fastest = np.fmax(fastest, np.fmax.reduce(np.abs(flux), axis=1))
+        return fastest
 
     def _settle(
         self, columns: Floats, values: Mapping[str, Any], points: loop.Points, implicit: np.ndarray, control: Floats
@@ -176,31 +196,61 @@ class Batch:
         status, species = points.status, len(self.network.species)
         results = np.full((*points.results.shape[:2], 1), np.nan)
         for closely in (True,) if self.code.switches or self.network.events else (False, True):
-            tried = np.isin(status, (loop.STIFF, loop.GIVEN_UP))
+            tried = (status == loop.STIFF) | bool(self.network.events)
             self._solve(columns, values, points, implicit, control, fixed_floors=not closely)
             status[tried & (status == loop.TOO_LONG)] = loop.UNSETTLED
+            # The implicit solver's longest steps are too long for very fast rates.
+            failed = np.flatnonzero(tried & np.isin(status, (loop.UNSETTLED, loop.UNDEFINED)))
+            fast = self._fastest(values, points, failed) * self.inputs.model.until > _FAST
+            status[failed[fast & (not self.network.events)]] = loop.GIVEN_UP
             done = np.flatnonzero(tried & (status == loop.SOLVED))
-            early, late = points.results[:species, done].transpose(2, 0, 1)
-            least = points.floors[done] * (1e-16 * (self._policy.lowest[:species, None] > 0) if closely else 1e-16)
-            late[np.abs(late) <= least] = 0.0
-            kinds = np.full(len(done), rest.STABLE)
-            if not self.network.events:
-                own = {key: value[done] if np.ndim(value) else value for key, value in values.items()}
-                kinds = rest.classify(self.code.network, own, points.initial[:, done], late)
-            kinds[(np.abs(late - early) > 10 * (self.rtol * np.abs(late) + least)).any(axis=0)] = rest.MOVING
-            results[:species, done, 0] = late
+            results[:species, done, 0], kinds = self._ends(values, points, done, closely=closely)
+            ends = np.abs(results[:species, done, 0])
             if closely:
                 status[done[kinds == rest.UNSEEDED]] = loop.UNSEEDED
-                if (kinds == rest.UNSEEDED).any():
-                    self.notes.add(
-                        "At some points the path rests only because nobody starts in a compartment that would grow. "
-                        f"Their status is {REASONS[loop.UNSEEDED]!r}. For a stable equilibrium, start someone there."
-                    )
-                status[done[(kinds == rest.UNSTABLE) | (kinds == rest.MOVING)]] = loop.UNSETTLED
+                status[done[kinds >= rest.UNSTABLE]] = loop.UNSETTLED
+                bounded = (ends < 2 * np.abs(points.results[:species, done, 0]).sum(axis=0)).all(axis=0)
+                status[done[(kinds == rest.MOVING) & bounded & (not self.network.events)]] = loop.GIVEN_UP
             else:
-                small = ((late != 0) & (np.abs(late) < points.floors[done])).any(axis=0)
+                small = ((ends != 0) & (ends < points.floors[done])).any(axis=0)
                 status[done[small | (kinds != rest.STABLE)]] = loop.STIFF
+        self._follow_to_rest(columns, values, points, results, control)
+        if (status == loop.UNSEEDED).any():
+            self.notes.add(
+                "At some points the path rests only because nobody starts in a compartment that would grow. "
+                f"Their status is {REASONS[loop.UNSEEDED]!r}. For a stable equilibrium, start someone there."
+            )
         return self._finish(results, points)
+
+    def _ends(
+        self, values: Mapping[str, Any], points: loop.Points, who: np.ndarray, *, closely: bool
+    ) -> tuple[Floats, np.ndarray]:
+        """The last state of each of these points, and its kind."""
+        species = len(points.initial)
+        early, late = points.results[:species, who].transpose(2, 0, 1)
+        least = 1e-16 * points.floors[who] * (self._policy.lowest[:species, None] > 0 if closely else 1.0)
+        late[np.abs(late) <= least] = 0.0
+        kinds = np.full(len(who), rest.STABLE)
+        if not self.network.events:
+            kinds = rest.classify(self.code.network, _of_points(values, who), points.initial[:, who], late)
+        kinds[(np.abs(late - early) > 10 * (self.rtol * np.abs(late) + least)).any(axis=0)] = rest.MOVING
+        return late, kinds
+
+    def _follow_to_rest(
+        self, columns: Floats, values: Mapping[str, Any], points: loop.Points, results: Floats, control: Floats
+    ) -> None:
+        """For the points that were given up: the general search, which goes on for as long as the path needs."""
+        for k in np.flatnonzero(points.status == loop.GIVEN_UP):
+            points.status[k] = loop.UNSETTLED
+            if control[CANCEL]:
+                continue
+            network = self.inputs.model_at(columns[:, k]).network(self.network.population)
+            found = follow_to_rest(network, self.inputs.model.until, _MOST_STEPS_TO_REST)[0]
+            if found is not None and not found.stability.growing:
+                results[: len(found.state), k, 0] = found.state
+                own = _of_points(values, np.array([k]))
+                kind = rest.classify(self.code.network, own, points.initial[:, [k]], found.state[:, None])[0]
+                points.status[k] = loop.UNSEEDED if kind == rest.UNSEEDED else loop.SOLVED
 
     def _groups(self, values: Mapping[str, Any], count: int) -> list[tuple[np.ndarray, dict[str, float]]]:
         """The points that share a schedule, and values that give it."""
@@ -306,3 +356,7 @@ class Batch:
                     "SBML asks. Stochastic engines stop a reaction that lacks what it uses up, so they will differ."
                 )
         return results
+
+
+def _of_points(values: Mapping[str, Any], who: np.ndarray) -> dict[str, Any]:
+    return {key: value[who] if np.ndim(value) else value for key, value in values.items()}

@@ -104,6 +104,8 @@ class _Search:
     def add(self, state: Floats, own: Stability | None = None, thresholds: tuple[str, ...] = ()) -> None:
         if np.isclose(self.states, state, rtol=1e-5, atol=1e-12 * self.size).all(axis=1).any():
             return
+        if own is None and not self.balance.slow_flows_cancel(state):
+            return
         own = own or stability(self.network, state)
         if own.isolated or all(known.isolated for known in self.found):
             shares = dict(zip(self.network.species, (state / self.network.population).tolist(), strict=True))

@@ -35,6 +35,22 @@ class Balance:
             np.vstack([np.abs(change) @ np.abs(flux), np.tile(totals, (len(self.laws), 1))]),
         )
 
+    def slow_flows_cancel(self, state: Floats) -> bool:
+        """Whether the slow flows balance too, which the rounding of far faster ones can hide.
+
+        They are summed over each total that the faster flows conserve.
+        """
+        change, flux = self.network.stoichiometry, self.fluxes(state[:, None])[:, 0]
+        sizes = np.unique(np.abs(flux[(flux != 0) & change.any(axis=0)]))
+        slowest_first = sizes[sizes < 1e-4 * sizes.max(initial=0.0)]
+        for limit in slowest_first[np.diff(np.log10(slowest_first) // 1, append=np.inf) > 0]:  # one for each decade
+            slow = np.abs(flux) <= limit
+            effects = null_space(change[:, ~slow].T).T @ change[:, slow]
+            effects[np.abs(effects) < 1e-12] = 0.0
+            if (np.abs(effects @ flux[slow]) > 1e-7 * np.abs(effects) @ np.abs(flux[slow])).any():
+                return False
+        return True
+
     def matrices(self, states: Floats) -> Floats:
         slopes = np.tensordot(self.network.stoichiometry, self.flux_slopes(states), axes=1).transpose(2, 0, 1)
         return np.concatenate([slopes, np.broadcast_to(self.laws, (len(slopes), *self.laws.shape))], axis=1)

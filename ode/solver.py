@@ -7,6 +7,7 @@ time, at a switch of the state (see `regime`), at an event, and when a count has
 
 import collections
 import contextlib
+import math
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -30,6 +31,7 @@ from .small_counts import SmallCounts
 # In one stretch between breakpoints:
 MAX_STEPS = 200_000
 MAX_SWITCHES = 10_000
+_TURNS = 1e4
 _RETURNS = 200  # crossings of one threshold, after which their pace is looked at
 
 LSODA_LOCK = threading.Lock()  # before SciPy 1.17, it keeps its state in globals
@@ -107,6 +109,7 @@ class Solver:
         self._was = np.array([event.initially_true for event in network.events], dtype=bool)
         self._trouble: tuple[float, Floats] | None = None
         self._crossed: list[int] = []
+        self._exact_sums = False
 
     def counts(self, y: Floats) -> Floats:
         return np.maximum(y[: self.size], self.field.least)
@@ -122,12 +125,16 @@ class Solver:
 
     def _drift(self, time: float, y: Floats) -> Floats:
         state = self.counts(y)
-        change = self.effect @ self.regime.flux(time, state)
+        flux = self.regime.flux(time, state)
+        change = self.effect @ flux
         if not np.isfinite(change).all():  # a trial step may have taken an amount under a root to just below zero
-            change = self.effect @ self.regime.flux(time, np.where(self.network.counted, state.clip(0.0), state))
-        if not np.isfinite(change).all():
-            self._trouble = self._trouble or (time, state)  # raised after the step, not through the solver
-            return np.zeros_like(change)
+            flux = self.regime.flux(time, np.where(self.network.counted, state.clip(0.0), state))
+            change = self.effect @ flux
+            if not np.isfinite(change).all():
+                self._trouble = self._trouble or (time, state)  # raised after the step, not through the solver
+                return np.zeros_like(change)
+        if self._exact_sums:
+            change[: self.size] = [math.fsum(terms) for terms in (self.network.stoichiometry * flux).tolist()]
         if self.regime.sliding:
             change[self.regime.pinned] = 0.0
         return change
@@ -198,6 +205,9 @@ class Solver:
         time, self._steps = leg.origin + lsoda.t, self._steps + 1
         if self._trouble or lsoda.status == "failed" or not np.abs(lsoda.y).max() < 1e290:
             raise self.network.explain(*(self._trouble or (time, self.counts(lsoda.y))))
+        if self.small is not None and self._steps % 8 == 0:
+            # Once everyone has moved this often, the rounding of flows that cancel would add up to a flow of its own.
+            self._exact_sums = np.abs(lsoda.y[self.size :]).max(initial=0.0) > _TURNS * self.small.size
         if self._steps > MAX_STEPS:
             raise LimitError(
                 f"{self.network.source}: the ODE took {MAX_STEPS:,} steps and reached only t = {time:.6g}. "

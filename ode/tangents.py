@@ -124,7 +124,7 @@ class Tangents:
             jumps = regime.sliding or (piece.jumps_from(before) if before else [])
         if jumps:
             raise ModelError(
-                f"{self.network.source}: the rate jumps when the path meets the threshold "
+                f"{self.network.source}: the rate jumps when the path crosses a threshold, "
                 f"{regime.switching.describe(jumps[0])}, which elasticities cannot follow. Smooth the jump, or use "
                 "sobol or prcc."
             )

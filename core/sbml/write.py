@@ -6,7 +6,8 @@ from xml.sax.saxutils import escape
 
 from ..base import BaseModel
 from ..errors import ModelError, warn
-from ..expr import POPULATION, TIME, Expr, name, num, product
+from ..evaluate import evaluate
+from ..expr import POPULATION, TIME, ZERO, Expr, name, num, product
 from ..model import Model
 from ..names import read_formula
 from ..textfiles import printable
@@ -27,10 +28,20 @@ _SECONDS = {
 class _Writer:
     def __init__(self, model: Model, population: int | None) -> None:
         self.model, self.network = model, model.network(population)
+        self.may_be_undefined = {
+            reaction.name
+            for reaction in self.network.reactions
+            for node in reaction.rate.walk()
+            if node.op == "div" and reaction.source in node.args[1].values("count") and self._may_vanish(node.args[1])
+        }
         self.taken = {"time"}
         self.ids = {key: self.new_id(key) for key in ("N", *model.compartments, *model.parameters)}
         self.document = libsbml.SBMLDocument(3, 2)
         self.sbml = self.document.createModel()
+
+    def _may_vanish(self, expr: Expr) -> bool:
+        nobody = [0.0] * len(self.network.species)
+        return bool(evaluate(expr, name=self.network.values, count=nobody, time=0.0) == 0)
 
     def new_id(self, key: str) -> str:
         """SBML ids are ASCII, and all kinds share one namespace."""
@@ -93,6 +104,8 @@ class _Writer:
                 reference.setStoichiometry(1)
                 reference.setConstant(True)
         law = product(self.formula(move.rate), name(move.source or "N"))
+        if key in self.may_be_undefined:  # here an empty source has no flow, and SBML has to be told so
+            law = Expr("if", Expr("gt", name(move.source or "N"), ZERO), law, ZERO)
         for other in law.values("name"):
             if other in self.model.compartments and other not in (move.source, move.target):
                 reaction.createModifier().setSpecies(self.ids[other])

@@ -122,7 +122,8 @@ def test_an_s_shaped_branch_has_two_folds():
     model = chain(
         ("in", None, "X", "k + 1 + 6 * X * X"), ("out", "X", None, "X * X + 9 + 2 / X"), parameters={"k": 1}, X=0.5
     )
-    result = osim.continuation(model, "k", (0.5, 7))
+    with pytest.warns(osim.OpioidsimWarning, match="held in place by `X > 0`"):  # where k < 1, X runs dry
+        result = osim.continuation(model, "k", (0.5, 7))
     folds = result.points[result.points["kind"] == "fold"]
     np.testing.assert_allclose(folds[["k", "X"]], [[1, 3], [5, 1]], rtol=1e-6)
     x = result.branches["X"]
