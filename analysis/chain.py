@@ -1,5 +1,6 @@
 """A count process on a finite set of states, as a sparse matrix."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,13 +8,18 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from ..core.evaluate import Floats
+from ..core.expr import ZERO, Expr, count, num
+from ..core.formulas import separate
 from ..core.intervals import enclose
+from ..core.schedule import make_schedule
+from ..core.switches import LANDMARK, find_switches
 from ..gillespie.process import Process
 from .states import Box
 
 # After the states come the tallies: the chance of having reached zero, the time spent in `timed` states, and
 # the chance of having left the box through each side.
 HIT, CLOCK, LEAKS = range(3)
+_MOST_CROSSINGS = 500
 
 
 class Chain:
@@ -51,6 +57,27 @@ class Chain:
             low, high = enclose(self.process.propensities[j], coef=coef, driver=driver, count=counts)
             possible[move] |= (low != 0) | (high != 0)
         return possible
+
+    @functools.cached_property
+    def crossings(self) -> Floats:
+        """The times at which a threshold that moves passes one of the states, so that its rates jump or bend there.
+
+        With very many states, each of these times matters little, and shorter steps serve better.
+        """
+        network, tests = self.process.network, []
+        for switch in find_switches(tuple(reaction.rate for reaction in network.reactions), len(self.states))[0]:
+            if switch.kind == LANDMARK or "time" not in switch.argument.leaves:
+                continue
+            read = switch.argument.values("count")
+            combinations = np.unique(self.states[read], axis=1).T
+            if len(tests) + len(combinations) > _MOST_CROSSINGS:
+                return np.zeros(0)
+            for counts in combinations:
+                argument = switch.argument.replace({count(i): num(n) for i, n in zip(read, counts, strict=True)}.get)
+                tests.append(Expr("floor", argument) if switch.staircase else Expr("lt", argument, ZERO))
+        return make_schedule(
+            separate(tuple(tests)), network.values, self.process.kinetics.schedule.edges[-1]
+        ).breakpoints
 
     def rates(self, cell: int, time: float) -> Floats:
         """Moves by states."""

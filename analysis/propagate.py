@@ -36,8 +36,8 @@ def _costs(states: int, entries: float, jumps: float) -> tuple[float, float]:
     return (entries + _CALL) * _terms(jumps), dense if states <= _DENSE_STATES else np.inf
 
 
-def _stretches(process: Process, times: Floats, cuts: int) -> Iterator[tuple[int, float, float, bool]]:
-    """The cell, start and end of each step, and whether the rates move within it."""
+def _stretches(process: Process, times: Floats, cuts: int, breaks: Floats) -> Iterator[tuple[int, float, float, bool]]:
+    """The cell, start and end of each step, and whether the rates move within it. None spans one of `breaks`."""
     schedule, formulas = process.kinetics.schedule, process.kinetics.formulas
     for cell in range(schedule.cell(times[-1]) + 1):
         start, end = schedule.edges[cell], min(schedule.edges[cell + 1], times[-1])
@@ -45,7 +45,7 @@ def _stretches(process: Process, times: Floats, cuts: int) -> Iterator[tuple[int
         if (bounds[::2] == bounds[1::2]).all():
             yield cell, start, end, False
             continue
-        inside = times[(times > start) & (times < end)]
+        inside = breaks[(breaks > start) & (breaks < end)]
         edges = np.unique(np.concatenate([np.linspace(start, end, min(cuts, 2) + 1), inside]))
         edges = np.append(np.linspace(edges[:-1], edges[1:], max(cuts // 2, 1), endpoint=False, axis=1), end)
         for pair in itertools.pairwise(edges):
@@ -54,7 +54,7 @@ def _stretches(process: Process, times: Floats, cuts: int) -> Iterator[tuple[int
 
 def check_work(process: Process, states: Floats, times: Floats, cuts: int, limit: float) -> None:
     """Refuse, from a sample of the states and steps, a solution that would take too long."""
-    count, steps = states.shape[1], list(_stretches(process, times, cuts))
+    count, steps = states.shape[1], list(_stretches(process, times, cuts, times))
     sample = states[:, np.linspace(0, count - 1, min(count, 2_000)).astype(int)]
     entries = count * (np.unique(process.stoichiometry, axis=1).shape[1] + 3)
     chosen, work = steps[:: 1 + len(steps) // 64], 0.0
@@ -81,13 +81,14 @@ def propagate(
     vector[0] = 1.0
     tallies = np.zeros((len(times), chain.tallies))
     allowed = ~chain.leaving if reflect else 1.0
-    for cell, start, end, moving in _stretches(chain.process, times, cuts):
+    breaks = np.union1d(times, chain.crossings) if chain.process.thinned else times
+    for cell, start, end, moving in _stretches(chain.process, times, cuts, breaks):
         span, due = end - start, (times > start) & (times <= end)
 
         def report(fraction: float, start: float = start, span: float = span) -> None:
             progress((start + fraction * span) / times[-1])
 
-        if moving:
+        if moving and span > 0:
             early, late = (chain.rates(cell, start + node * span) * allowed for node in _NODES)
             for rates in (_NEAR * early + _FAR * late, _FAR * early + _NEAR * late):
                 vector, _ = _advance(chain, np.maximum(rates, 0.0), timed, vector, np.array([span / 2]), report)
@@ -104,7 +105,7 @@ def _advance(
 ) -> tuple[Floats, Floats]:
     """Under constant rates: the vector after the last of `spans`, and the tallies after each."""
     totals = rates.sum(axis=0)
-    pace = max(totals.max(), 1e-3 / spans[-1])
+    pace = max(totals.max(), 1e-3 / max(spans[-1], 1e-300))
     staying = np.append((pace - totals) / pace, np.ones(chain.tallies))
     step = (chain.jumps(rates / pace, timed / pace) + sparse.diags_array(staying)).tocsr()
     series, dense = _costs(chain.size, step.nnz, pace * spans[-1])

@@ -1,8 +1,8 @@
 """Where floating point lets a formula down: overflow on the way to a modest value, and cancellation."""
 
-from .expr import COMPARISONS, ONE, ZERO, Expr, difference, factors, num, product, total
+from .expr import COMPARISONS, ONE, ZERO, Expr, difference, factors, num, product, quotient, total
 
-_LARGEST_EXPONENT = 600.0  # exp(600) is 4e260, which leaves room for the counts that multiply it
+_LARGEST_EXPONENT = 600.0  # exp(600) is 4e260, so counts can still multiply it
 _TIE = 1e-15  # of their magnitudes: what a few roundings may put between two equal values
 _LARGEST_TIE = 500  # terms. Each condition that is nested in another triples its size
 
@@ -50,6 +50,26 @@ def _degree(expr: Expr, growth: Expr) -> float:
     if expr.op == "pow" and expr.args[1].op == "num":
         return degrees[0] * expr.args[1].value
     return float("nan")
+
+
+def with_growth_once(expr: Expr) -> Expr:
+    """The same formula with each sigmoid g / (c + g) written as 1 / (c / g + 1), where g is an exponential.
+
+    Interval arithmetic takes the two g as unrelated, so its bounds on the first form are far too wide.
+    """
+
+    def swap(node: Expr) -> Expr | None:
+        above, below = factors(node)
+        for divisor in (own for own in below if own.op == "add"):
+            for growth in (term for term in divisor.args if term.op == "exp" and term in above):
+                rest = list(divisor.args)
+                rest.remove(growth)
+                above.remove(growth)
+                below[below.index(divisor)] = total(Expr("div", total(*rest), growth), ONE)
+                return with_growth_once(quotient(above, below))
+        return None
+
+    return expr.replace(swap)
 
 
 def with_expm1(expr: Expr) -> Expr:

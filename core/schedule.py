@@ -14,10 +14,12 @@ from .evaluate import Floats, evaluate
 from .expr import ZERO, Expr
 from .formulas import Formulas, is_switch
 from .intervals import enclose
+from .rounding import with_growth_once
 
 MAX_CELLS = 200_000
 _CELL_SWING = 1 / 8  # the part of its whole range that any term may cross in one cell
 _SIMPSON_ERROR = 1e-7  # relative error of Simpson's rule that a cell may leave
+_STEEP = 1e250  # an exponential that gets this far is close to overflow
 _TOO_BUSY = (
     f"The rates change too often: following them takes more than {MAX_CELLS:,} time cells. "
     "Shorten the run, or replace the fastest oscillation by its average."
@@ -118,12 +120,15 @@ def _refine(formulas: Formulas, edges: Floats, table: Floats) -> tuple[Floats, F
     """Halve cells until every driver is smooth, and nearly level, in each."""
     terms = {node for driver in formulas.drivers for node in driver.walk() if "time" in node.leaves}
     first = len(formulas.coefficients)
+    # On the long plateau of a steep sigmoid, wide bounds would call for thousands of cells.
+    cells = {"coef": [(column, column) for column in table.T], "time": (edges[:-1], edges[1:])}
+    steep = any(np.max(enclose(term, **cells)[1]) > _STEEP for term in terms if term.op == "exp")
     while True:
         low, high = edges[:-1], edges[1:]
         coef = [(column, column) for column in table.T]
         split = np.zeros(len(low), dtype=bool)
         for term in terms:
-            least, most = enclose(term, coef=coef, time=(low, high))
+            least, most = enclose(with_growth_once(term) if steep else term, coef=coef, time=(low, high))
             finite = np.isfinite(most - least)
             if finite.any():
                 swing = most[finite].max() - least[finite].min()

@@ -90,9 +90,14 @@ class SlidingWriter:
         self._nudge(offset, of_held(dict(enumerate(map(magnitude, arguments)))))
 
     def _nudge(self, offset: str, size: str) -> None:
-        """Set the counts on each side of the threshold. Each moves in proportion to its own size."""
+        """Set the counts on each side of the threshold. Each moves in proportion to its own size.
+
+        So an empty count stays empty, unless all those in the threshold are.
+        """
         let = self.writer.let
-        steps = {i: let(f"np.sign({normal}) * (np.abs(x{i}) + 1e-150)") for i, normal in self.normal.items()}
+        terms = [let(f"np.abs({normal} * x{i})") for i, normal in self.normal.items()]
+        trace = let(f"select({weighted_sum(self.writer, [1.0] * len(terms), terms)} > 1e-130, 0.0, 1e-150)")
+        steps = {i: let(f"np.sign({normal}) * (np.abs(x{i}) + {trace})") for i, normal in self.normal.items()}
         rise = weighted_sum(self.writer, [1.0] * len(steps), [let(f"{self.normal[i]} * {steps[i]}") for i in steps])
         centre, spread = let(f"np.divide(-{offset}, {rise})"), let(f"{4 * TOUCH!r} * (1 + np.divide({size}, {rise}))")
         for side, sign in ((1, "-"), (2, "+")):

@@ -78,7 +78,7 @@ def inspect(block: Block, watch: Watch, i: int, rtol: float) -> int:
             continue
         is_speed, value = k >= switches, watch.start[k, i]
         down, up = value - block.rows[rows.low + k, i], block.rows[rows.high + k, i] - value
-        below, above = (value, np.inf) if value >= 0 else (np.inf, -value)  # the room on each side
+        below, above = (value, np.inf) if value >= 0 else (np.inf, -value)  # the distance to the switch on each side
         if not is_speed and watch.kinds[k, STAIRCASE]:
             below, above = value - np.floor(value), np.floor(value) + 1 - value
         near = min(below, above)
@@ -99,9 +99,9 @@ def inspect(block: Block, watch: Watch, i: int, rtol: float) -> int:
         if near > _NO_DISTANCE and (is_speed or not watch.kinds[k, FLAT]):
             # A curved argument may dip to its switch between two stages, though it is far from it at each.
             below, above = min(below, near * _AWAY / _TOWARDS), min(above, near * _AWAY / _TOWARDS)
-        for moved, room in ((down, below), (up, above)):
+        for moved, distance in ((down, below), (up, above)):
             if moved > 0:
-                worst = max(worst, moved / (_TOWARDS * room + slack))
+                worst = max(worst, moved / (_TOWARDS * distance + slack))
     watch.longest[i] = step * max(0.9 / worst, 1e-3) if worst > 0 else np.inf
     return REJECTED if worst > 1 else FINE
 

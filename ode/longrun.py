@@ -61,7 +61,7 @@ def follow_to_rest(network: Network, horizon: float, most_steps: int = _MOST_STE
 def _rest_near(balance: Balance, regime: Regime, state: Floats, *, final: bool) -> Rest | None:
     """The root that is sure to hold a path from this state. The `final` state may be a root of any kind."""
     balance = SlidingBalance(regime) if regime.sliding else balance
-    found = roots(balance, state[:, None])
+    found = roots(balance, state[:, None], nearby=True)
     if not found.size or not balance.slow_flows_cancel(found[:, 0]):
         return None
     root, network = found[:, 0], balance.network

@@ -83,8 +83,11 @@ class SlidingBalance(Balance):
         return np.concatenate([matrices, normals[None]], axis=1)
 
 
-def roots(balance: Balance, starts: Floats) -> Floats:
-    """The roots that are reached from the columns of `starts`, in the order of their starts. No count goes negative."""
+def roots(balance: Balance, starts: Floats, *, nearby: bool = False) -> Floats:
+    """The roots that are reached from the columns of `starts`, in the order of their starts. No count goes negative.
+
+    A search for `nearby` roots gives up once a count has moved by a tenth, unless that count is minute.
+    """
     states, converged = starts.copy(), np.zeros(starts.shape[1], dtype=bool)
     active, largest = np.arange(starts.shape[1]), 1e6 * max(balance.size, starts.max(initial=0.0))
     variable = ~balance.network.counted[:, None]
@@ -92,6 +95,8 @@ def roots(balance: Balance, starts: Floats) -> Floats:
         x = states[:, active]
         residual, scale = balance.residuals(x)
         sane = np.isfinite(residual).all(axis=0) & (x.max(axis=0) < largest)
+        if nearby:
+            sane &= (np.abs(x - starts[:, active]) < 0.1 * np.abs(x) + 1e-9 * balance.size).all(axis=0)
         converged[active] = sane & (np.abs(residual) <= 1e-12 * scale).all(axis=0)
         going = sane & ~converged[active]
         active, x, residual = active[going], x[:, going], residual[:, going]

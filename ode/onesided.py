@@ -122,7 +122,8 @@ def slopes_along(
     """Reactions by directions: the slope of each flux along each column of `directions`.
 
     A flux that jumps, or rises like a root, has an infinite slope. With arrays for `values`, the state and the
-    directions have a last axis of points, and so has the result.
+    directions have a last axis of points, and so has the result. A jump then counts only at a state with an empty
+    count, since the others are taken to slide along it.
     """
     state = state[:, None]
     distances = np.array([0.0, _NEAR, _NEARER]).reshape(3, *[1] * (directions.ndim - 1))
@@ -139,7 +140,9 @@ def slopes_along(
             slopes[j] = np.where(trend > 2, np.inf * np.sign(slope[2]), np.where(trend < 0.5, 0.0, slope[2]))
             jump = value[2] - np.nan_to_num(value[0])
             jumps = np.abs(jump) > 1e-9 * np.abs(value[2]) + 1e10 * _NEARER * np.abs(slope[2]) + _NEAR
-            slopes[j] = np.where(jumps & (state == 0).any(axis=0), np.inf * np.sign(jump), slopes[j])
+            slopes[j] = np.where(
+                jumps & (state == 0).any(axis=0) if values else jumps, np.inf * np.sign(jump), slopes[j]
+            )
     return slopes
 
 

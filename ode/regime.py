@@ -21,9 +21,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.evaluate import Floats
-from ..core.expr import ZERO, Expr, num, product, total
+from ..core.expr import ZERO, Expr, count, num, product, total
 from ..core.rounding import magnitude
-from ..core.switches import JUMP, LANDMARK, describe, draining, find_switches
+from ..core.switches import JUMP, LANDMARK, Switch, describe, draining, find_switches
 from .field import Field
 
 SLACK = 1e-13  # of an argument's magnitude: how far past a switch the path must be, so that rounding flips none
@@ -55,6 +55,8 @@ class Switching:
             source = reactions[j].size
             occupied = Expr("if", Expr("gt", source, ZERO), source, num(TRACE))
             fluxes[j] = Expr("if", guard, locked[j].replace({source: occupied}.get), ZERO)
+        if not self.network.people:
+            fluxes = [_with_limits_at_zero(flux, switches, size) for flux in fluxes]
         self.fluxes = field.functions(fluxes)
         self.triggers = field.functions(locked[len(self._owners) :])
 
@@ -104,6 +106,15 @@ class Switching:
         if own.owner >= len(self._owners):
             return f"`{condition}` in event {network.events[own.owner - len(self._owners)].name!r}"
         return f"`{condition}` in {network.reactions[self._owners[own.owner]].name!r}"
+
+
+def _with_limits_at_zero(flux: Expr, switches: Sequence[Switch], size: int) -> Expr:
+    """For a kinetic law that guards its own division, as `c / A * A if A > 0 else 0` does: its limit as A empties."""
+    guards = [switches[index - size] for index in flux.values("count") if index >= size]
+    guarded = {index for own in guards if own.kind == JUMP for index in own.argument.values("count")}
+    divisors = {index for node in flux.walk() if node.op == "div" for index in node.args[1].values("count")}
+    amounts = map(count, guarded & divisors)
+    return flux.replace({own: Expr("if", Expr("ne", own, ZERO), own, num(TRACE)) for own in amounts}.get)
 
 
 class Regime:

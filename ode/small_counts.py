@@ -20,6 +20,7 @@ from ..core.rounding import magnitude, may_cancel
 from ..core.selection import joined
 from .field import Field
 from .onesided import growth_rate
+from .regime import Regime
 
 SMALLEST = 1e-270
 NEGLIGIBLE = 1e-30  # of the whole system: the lowest floor of a count that cannot come to matter
@@ -51,8 +52,9 @@ class SmallCounts:
         self._lost_at = self._regrowth = 0.0
         self._steps = 0
 
-    def _wanted(self, cell: int, time: float, state: Floats, flux: Floats) -> Floats:
+    def _wanted(self, regime: Regime, time: float, state: Floats) -> Floats:
         """The floors that suit this state."""
+        flux = np.nan_to_num(regime.flux(time, state), posinf=0.0, neginf=0.0)
         change, sizes = self.network.stoichiometry, np.abs(state)
         outflows = np.maximum(-change * flux, 0.0).sum(axis=1)
         lifetimes = np.where(sizes > 0, np.minimum(sizes / outflows, self.horizon), self.horizon)
@@ -61,19 +63,19 @@ class SmallCounts:
         # An empty count that nothing feeds yet may be a step or two behind the smallest that is fed.
         floors[floors == 0] = _HEADROOM * np.min(floors, where=floors > 0, initial=_HEADROOM * self.size)
         if self._magnitudes is not None:
-            gross = self._magnitudes(self.field.kinetics.schedule.table[cell], time, state)
+            gross = self._magnitudes(regime.row, time, state)
             noise = _ROUNDING * np.maximum(change, 0.0) @ np.nan_to_num(gross - np.abs(flux), posinf=0.0).clip(0.0)
             blur = noise * np.where(sizes > 0, lifetimes, 1e4 * moment)
             self.blurred = (blur > _BLURRED * sizes) & self._was_positive
             floors = np.maximum(floors, 10 * blur / self.rtol)
         return np.maximum(np.fmin(floors, 1e-4 * self.size), self.lowest)
 
-    def reset(self, cell: int, time: float, state: Floats, flux: Floats) -> Floats:
+    def reset(self, regime: Regime, time: float, state: Floats) -> Floats:
         """The floors for a new start of the solver."""
-        self.floors = self._wanted(cell, time, state, flux)
+        self.floors = self._wanted(regime, time, state)
         return self.floors
 
-    def follow(self, cell: int, time: float, span: float, before: Floats, state: Floats) -> bool:
+    def follow(self, regime: Regime, time: float, span: float, before: Floats, state: Floats) -> bool:
         """Look at a step from `before` to `state`, and say whether the solver must start again with new floors."""
         self._steps += 1
         due = self._magnitudes is not None and (self._steps % _NOISE_EVERY == 0 or self.blurred.any())
@@ -82,18 +84,18 @@ class SmallCounts:
             return False
         restart = self._underflow(before, state)
         counts = np.maximum(state, self.field.least)
-        restart |= self._outdated(cell, time, before, counts, noisy=due)
+        restart |= self._outdated(regime, time, before, counts, noisy=due)
         self._check_lost(time, span, counts)
         return restart
 
-    def _outdated(self, cell: int, time: float, before: Floats, state: Floats, *, noisy: bool) -> bool:
+    def _outdated(self, regime: Regime, time: float, before: Floats, state: Floats, *, noisy: bool) -> bool:
         """Whether a count has sunk to its floor or, if `noisy`, rounding has risen above it."""
         sizes = np.abs(state)
         self._was_positive |= before > 0
         sinking = (sizes < 10 * self.floors) & (sizes < np.abs(before)) & (self.floors > self.lowest)
         if not (noisy or sinking.any()):
             return False
-        wanted = self._wanted(cell, time, state, self.field.flux(cell, time, state))
+        wanted = self._wanted(regime, time, state)
         too_loose = sinking & ((wanted < self.floors / 100) | (wanted == self.lowest))
         return bool(too_loose.any() or (noisy and (wanted > 2 * (sizes + self.floors)).any()))
 

@@ -110,6 +110,7 @@ class Solver:
         self._trouble: tuple[float, Floats] | None = None
         self._crossed: list[int] = []
         self._exact_sums = False
+        self._last_switch, self._stalls = -1.0, 0  # when it was, and how many came before it at that very time
 
     def counts(self, y: Floats) -> Floats:
         return np.maximum(y[: self.size], self.field.least)
@@ -156,8 +157,7 @@ class Solver:
         state = self.counts(self.y)
         floors = np.full(len(self.y), 1e-4 * (self.small.size if self.small else max(self.network.population, 1)))
         if self.small is not None:
-            flux = np.nan_to_num(self.regime.flux(self.time, state), posinf=0.0, neginf=0.0)
-            floors[: self.size] = self.small.reset(self.regime.cell, self.time, state, flux)
+            floors[: self.size] = self.small.reset(self.regime, self.time, state)
         leg = Leg(self.time if self.small else 0.0, self.regime, longest, floors, self._crossed)
         self._crossed = []
         return leg
@@ -194,7 +194,7 @@ class Solver:
             yield Step(leg, self.time, time, before, after, lsoda.dense_output)
             self.time, self.y = time, after.copy()
             restart = self.small is not None and self.small.follow(
-                leg.regime.cell, time, at - previous, before[: self.size], self.y[: self.size]
+                leg.regime, time, at - previous, before[: self.size], self.y[: self.size]
             )
             if exit_at is not None:
                 self._cross(end)
@@ -252,10 +252,12 @@ class Solver:
             self._check_pace(first, self._returns[first, edges[first]], end)
         if any(k in regime.sliding and k not in self.regime.sliding for k in self.switching.anticipated):
             self._switch(regime.cell, self._as_stated)
-        if self._switches > MAX_SWITCHES:
+        self._stalls = self._stalls + 1 if self.time == self._last_switch else 0
+        self._last_switch = self.time
+        if self._switches > MAX_SWITCHES or self._stalls > _RETURNS:
             where = f", last of all {self.switching.describe(self._crossed[0])}" if self._crossed else ""
             raise LimitError(
-                f"{self.network.source}: by t = {self.time:.6g} the ODE has met {MAX_SWITCHES:,} switches{where}. "
+                f"{self.network.source}: by t = {self.time:.6g} the ODE has met {self._switches:,} switches{where}. "
                 "Shorten the run, smooth that condition, or use a stochastic engine."
             )
 

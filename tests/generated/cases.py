@@ -275,7 +275,7 @@ class _Maker:
     # Conditions on the state.
 
     def capacity(self, ward):
-        """The same limit may be met again in another spelling. One that a tiny population can fill exactly is likely."""
+        """The same limit may come again in another spelling. Often a tiny population can fill it exactly."""
         held = (
             ward if self.rng.random() < 0.7 else f"({ward} + {self.rng.choice([x for x in self.names if x != ward])})"
         )
@@ -339,7 +339,7 @@ class _Maker:
         return "s % 0.9 < 0.3"
 
     def onset(self):
-        growth = f"exp(400 * (s - {self.moment(-0.1, -0.02, 0.02, 0.1)}))"
+        growth = f"exp({self.rng.choice([20, 2000])} * (s - {self.moment(-0.02, -0.004, 0.004, 0.02)}))"
         return f"{growth} / (1 + {growth})"
 
     # What only agents see, in forms that leave the counts as they are.

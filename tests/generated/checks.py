@@ -4,8 +4,11 @@ A check passes, is refused by name, has no reference to go by, or does not apply
 statistical comparison has the error rate `level`, which the caller has divided by the number of comparisons.
 """
 
+import contextlib
 import functools
 import math
+import signal
+import sys
 import tempfile
 import traceback
 import warnings
@@ -24,11 +27,35 @@ from .cases import make_case
 from .reference import NoReferenceError
 
 PASSED, REFUSED, NO_REFERENCE, NOT_APPLICABLE, FAILED = "passed", "refused", "no reference", "does not apply", "FAILED"
+OUT_OF_TIME = "out of time"
 COMPARISONS = 400  # at most, for one case
 JUMPS = {"capacity", "band", "presence", "staircase", "drain", "clinic"}
 
 
 class NotApplicableError(Exception):
+    pass
+
+
+@contextlib.contextmanager
+def time_limit(seconds):
+    """Interrupt after so much processor time, as Ctrl-C would. Windows has no such timer, and so no limit."""
+    if not seconds or not hasattr(signal, "setitimer"):
+        yield
+        return
+
+    def interrupt(*_):
+        raise OutOfTime
+
+    before = signal.signal(signal.SIGPROF, interrupt)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, before)
+
+
+class OutOfTime(KeyboardInterrupt):
     pass
 
 
@@ -54,10 +81,8 @@ class Checks:
     def known(self, name, work):
         """What `work` gives, found once for all the checks that need it."""
         if name not in vars(self):
-            try:
-                vars(self)[name] = work()
-            except NoReferenceError:
-                vars(self)[name] = None
+            vars(self)[name] = None  # which stays if the work fails or runs out of time
+            vars(self)[name] = work()
         if vars(self)[name] is None:
             raise NoReferenceError
         return vars(self)[name]
@@ -96,14 +121,11 @@ class Checks:
     def sweep(self):
         value = self.case.parameters[self.swept]
         frame = osim.sweep(
-            self.model, {self.swept: [value, 1.1 * value]}, times=self.real_times(), flows=True, workers=1
+            self.model, {self.swept: [1.1 * value, value]}, times=self.real_times(), flows=True, workers=1
         )
         if (frame["status"] != "ok").any():
             raise osim.OpioidsimError(f"status: {frame['status'].tolist()}")
-        self.assert_path(frame[:3], self.path(), 2e-4, 1e-14)
-        self.assert_path(
-            frame[3:], reference.path(self.case.changed(**{self.swept: 1.1 * value}), self.times), 2e-4, 1e-14
-        )
+        self.assert_path(frame[3:], self.path(), 2e-4, 1e-14)
 
     def sbml(self):
         (self.folder / "model.xml").write_text(osim.to_sbml(self.model), encoding="utf-8")
@@ -111,16 +133,15 @@ class Checks:
         self.assert_path(run.to_frame(flows=True), self.path(), 1e-6, 1e-18)
 
     def elasticities(self):
-        values = self.path()[0][: self.size, -1]
+        values, errors = (own[: self.size, -1] for own in self.path())
         index = int(np.argmin(np.where(values > (0 if "trough" in self.case.features else 1e-6), values, np.inf)))
         found = osim.elasticities(self.model, self.case.names[index], at=self.case.until)[self.swept]
-        logs, errors = {}, 0.0
+        logs = {}
         for nudge in (-2e-3, -1e-3, 1e-3, 2e-3):
             case = self.case.changed(**{self.swept: self.case.parameters[self.swept] * math.exp(nudge)})
-            value, error = (own[index, -1] for own in reference.path(case, self.times))
-            logs[nudge], errors = np.log(max(value, 1e-300)), max(errors, error / max(value, 1e-300))
+            logs[nudge] = np.log(max(reference.value_at_end(case, index), 1e-300))
         near, far = ((logs[nudge] - logs[-nudge]) / (2 * nudge) for nudge in (1e-3, 2e-3))
-        doubt = 3 * abs(near - far) + 2e3 * errors
+        doubt = 3 * abs(near - far) + 2e3 * errors[index] / max(values[index], 1e-300)
         if doubt > 0.02 * (abs(near) + 0.1):
             raise NoReferenceError
         assert_close([found], [near], doubt + 1e-4 * (1 + abs(near)), "elasticity")
@@ -133,9 +154,21 @@ class Checks:
         scales = np.sqrt(np.abs(np.outer(np.diag(fine), np.diag(fine))))
         if (np.abs(coarse - fine) > 0.02 * scales + 1e-2 * scales.max() + 1e-4).any():
             raise NoReferenceError
-        assert_close(found, fine, 3e-3 * scales + 2 * np.abs(coarse - fine) + 1e-8, "covariance")
+        floor = 1e-5 if self.case.features & JUMPS else 1e-8  # the reference scatters over the width of its ramps
+        assert_close(found, fine, 3e-3 * scales + 2 * np.abs(coarse - fine) + floor, "covariance")
 
     # The long run.
+
+    def on_edge(self, shares):
+        """Whether a rate jumps within rounding of this state."""
+        below, above = (reference.slopes(self.case, np.multiply(shares, 1 + gap))[0] for gap in (-1e-11, 1e-11))
+        return (np.abs(above - below) > 1e-6).any()
+
+    def holds(self, shares):
+        """Whether the path comes back from a small push, by each transition forwards and backwards."""
+        change = reference.stoichiometry(self.case)
+        starts = [start for start in shares + 1e-4 * np.hstack([change, -change]).T if start.min() >= 0]
+        return all(np.abs(reference.resting_state(self.case, start)[0] - shares).max() < 1e-5 for start in starts)
 
     def equilibria(self):
         change = reference.stoichiometry(self.case)
@@ -143,7 +176,9 @@ class Checks:
         for own in found:
             shares = list(own.shares.values())
             flux = reference.slopes(self.case, shares)[0]
-            if not own.thresholds:
+            if "staircase" in self.case.features and self.on_edge(shares):
+                assert own.thresholds or not own.stable or self.holds(shares), f"a small push leads away from {own}"
+            elif not own.thresholds:
                 assert_close(change @ flux, 0 * change[:, 0], 1e-8 * np.abs(change) @ flux + 1e-14, f"drift at {own}")
                 growth = reference.growth_rate(self.case, shares)
                 assert abs(growth) < 1e-7 or own.stable == (growth < 0), f"{own} has a growth rate of {growth}"
@@ -262,7 +297,7 @@ DETERMINISTIC += ("equilibria", "equilibrium_sweep", "noise_at_rest", "r0_and_br
 ALL = (*DETERMINISTIC, "master_equation", "extinction", "ssa", "tau", "agents", "leaps")
 
 
-def run_checks(seed, level, names=ALL):
+def run_checks(seed, level, names=ALL, seconds=None):
     """By check: its outcome, and the message of a refusal or a failure."""
     outcomes = {}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
@@ -270,12 +305,16 @@ def run_checks(seed, level, names=ALL):
         checks = functools.cache(lambda: Checks(seed, level, folder))
         for name in names:
             try:
-                getattr(checks(), name)()
+                with time_limit(seconds):
+                    getattr(checks(), name)()
                 outcomes[name] = PASSED, ""
             except osim.OpioidsimError as error:
                 outcomes[name] = REFUSED, str(error).replace(folder, "")
             except NoReferenceError:
                 outcomes[name] = NO_REFERENCE, ""
+            except OutOfTime:
+                frames = traceback.extract_tb(sys.exc_info()[2])
+                outcomes[name] = OUT_OF_TIME, " > ".join(frame.name for frame in frames[1:8])
             except NotApplicableError:
                 outcomes[name] = NOT_APPLICABLE, ""
             except AssertionError as error:

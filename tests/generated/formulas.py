@@ -59,6 +59,8 @@ class _AsCalls(ast.NodeTransformer):
     def visit_Compare(self, node):
         node = self.generic_visit(node)
         sides, tests = [node.left, *node.comparators], []
+        if isinstance(node.left, ast.BinOp) and isinstance(node.left.op, ast.Sub) and len(sides) == 2:
+            sides = [node.left.left, ast.BinOp(node.left.right, ast.Add(), sides[1])]  # one ramp for every spelling
         for op, a, b in zip(node.ops, sides, sides[1:], strict=False):
             drained = isinstance(a, ast.Name) and a.id in self.case.drained
             kind = "threshold" if self.on_state(a) or self.on_state(b) else "compare"

@@ -12,7 +12,7 @@ from scipy.linalg import expm, orth
 
 from .formulas import MP, Exact, Smoothed
 
-MOST_STEPS = 40_000
+MOST_STEPS = 12_000
 
 
 class NoReferenceError(Exception):
@@ -73,7 +73,15 @@ def path(case, times, **options):
     error = np.abs(coarse - fine)
     if (error > 1e-3 * np.abs(fine) + 1e-5).any():
         raise NoReferenceError
+    shares = fine[: len(case.names)]
+    if "presence" in case.features and ((shares != 0) & (np.abs(shares) < 1e-13)).any():
+        raise NoReferenceError  # a ramp, or the solver's own error, may have put that trace there
     return fine, error
+
+
+def value_at_end(case, index):
+    """One share at the horizon, with no estimate of its error."""
+    return _path(case, [case.span], 1e-7, 1e-11)[index, 0]
 
 
 def resting_state(case, start=None):
@@ -92,7 +100,8 @@ def slopes(case, shares, step="1e-30"):
     flux, step = rates.fluxes(s, here), MP.mpf(step)
     moved = [rates.fluxes(s, [x + step * (i == k) for i, x in enumerate(here)]) for k in range(len(here))]
     columns = [[(after - before) / step for before, after in zip(flux, own, strict=True)] for own in moved]
-    return np.array(flux, float), np.array(columns, float).T
+    matrix = np.array(columns, float).T
+    return np.array(flux, float), np.where(np.abs(matrix) < 1e-22, 0.0, matrix)  # what is left is curvature
 
 
 def growth_rate(case, shares):
@@ -120,7 +129,7 @@ def covariance(case, time, width):
 
 
 class Master:
-    """The master equation of the tiny population. With `absorbing`, the process stops once that compartment is empty."""
+    """The master equation of the tiny population. It stops once the compartment `absorbing` is empty."""
 
     def __init__(self, case, absorbing=None):
         self.case, self.people, change = case, sum(case.few.values()), stoichiometry(case).astype(int)
@@ -141,7 +150,10 @@ class Master:
 
     def generator(self, s):
         """The states, followed by a running mean of each flow."""
-        size, time = len(self.states), Fraction(s)
+        size, time = len(self.states), Fraction(s).limit_denominator(10**12)
+        self.work += size
+        if self.work > MOST_STEPS:
+            raise NoReferenceError
         fluxes = [self.rates.fluxes(time, [Fraction(n, self.people) for n in state]) for state in self.states]
         matrix = np.zeros((size + len(self.case.moves),) * 2)
         for before, after, j in self.jumps:
@@ -158,9 +170,7 @@ class Master:
         whole = expm(self.generator(middle) * (last - first)) if whole is None else whole
         early, late = (expm(self.generator((a + b) / 2) * (b - a)) for a, b in ((first, middle), (middle, last)))
         coarse, fine = whole @ vector, late @ (early @ vector)
-        gap, self.steps = np.abs(fine - coarse).sum(), self.steps + 1
-        if self.steps > 400:
-            raise NoReferenceError
+        gap = np.abs(fine - coarse).sum()
         if gap < 2e-4:
             self.error += gap / 3
             return fine
@@ -168,7 +178,7 @@ class Master:
 
     def solve(self):
         """The chance of each state at the horizon, the mean flows, and a bound on the error of either."""
-        vector, self.error, self.steps = np.eye(1, len(self.states) + len(self.case.moves))[0], 0.0, 0
+        vector, self.error, self.work = np.eye(1, len(self.states) + len(self.case.moves))[0], 0.0, 0
         # A threshold that moves with the season switches at unknown times, which short spans pin down.
         cuts = (
             48 if {"season", "moving threshold"} <= self.case.features else 8 if "season" in self.case.features else 1
