@@ -142,11 +142,11 @@ class Network:
         """Every reaction's rate, as the model states it."""
         return np.array([evaluate(r.rate, name=self.values, count=state, time=time) for r in self.reactions])
 
-    def explain(self, time: float, state: Floats) -> RateError:
-        """The error for an engine that met a bad propensity at this time and state."""
+    def explain(self, time: float, state: Floats, *, signed: bool = False) -> RateError:
+        """The error for an engine that met a bad propensity at this time and state. A `signed` rate may be negative."""
         for moment in (time, time + 1e-9 * max(time, 1.0)):  # the second is just past a breakpoint
             for reaction, rate in zip(self.reactions, self.rates(moment, state), strict=True):
-                if not 0 <= rate < np.inf and all(state[i] != 0 for i in reaction.needs):
+                if not 0 <= (abs(rate) if signed else rate) < np.inf and all(state[i] != 0 for i in reaction.needs):
                     return reaction.error(time, rate)
         rates = np.nan_to_num(self.rates(time, state), nan=0.0)
         fastest = self.reactions[int(np.argmax(rates))]

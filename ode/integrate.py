@@ -13,6 +13,7 @@ from ..core.results import Paths
 from .solver import Leg, Solver, Step, solving
 
 RELATIVE_TOLERANCE = 1e-10
+_LOST_IN_THE_WHOLE = 1e-20  # of the largest amount: one that is negative by less is taken for rounding
 _ROUGH_TOLERANCE, _ROUGH_STEPS, _ROUGH_SWITCHES = 1e-3, 5_000, 12
 _ROUGH_SWITCHING = 10  # a step with switches to watch costs as much as so many without
 
@@ -127,11 +128,12 @@ class _Signs:
     def _check_amounts(self, step: Step) -> None:
         state, network = step.after[: self.solver.size], self.network
         np.maximum(self.peaks, np.abs(state), out=self.peaks)
-        negative = np.flatnonzero((state < -100 * self.solver.rtol * self.peaks) & network.counted)
+        noise = 100 * self.solver.rtol * self.peaks + _LOST_IN_THE_WHOLE * self.peaks.max()
+        negative = np.flatnonzero((state < -noise) & network.counted)
         if not negative.size:
             return
         if not np.isfinite(step.leg.regime.flux(step.end, state)).all():
-            raise network.explain(step.end, state)
+            raise network.explain(step.end, state, signed=True)
         if self.active and not self.warned:
             self.warned = True
             self.warn(

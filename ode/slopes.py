@@ -11,6 +11,7 @@ from ..core.expr import ZERO, Expr
 from ..core.formulas import Formulas
 from ..core.network import Network
 from ..core.ratecode import numpy_rates
+from ..core.rounding import with_expm1
 from .jacobian import derivatives
 
 
@@ -24,7 +25,7 @@ class Slopes:
         self.network, self.keys = network, list(network.values)
         self.row = np.array(list(network.values.values()), dtype=float)
         slots = {Expr("name", value=key): Expr("coef", value=k) for k, key in enumerate(self.keys)}
-        self._exprs = tuple(reaction.propensity.replace(slots.get) for reaction in network.reactions)
+        self._exprs = tuple(with_expm1(reaction.propensity).replace(slots.get) for reaction in network.reactions)
         self._formulas = Formulas((), tuple(slots), ())
         guarded = [
             Expr("if", Expr("ne", own.size, ZERO), expr, ZERO) if own.source is not None else expr

@@ -42,9 +42,8 @@ class SmallCounts:
         self.field, self.network, self.rtol, self.horizon = field, field.network, rtol, horizon
         network = field.network
         self.size = system_size(network.initial, network.population, network.people)
-        matters, self.multiplies = feedback(network)
-        self.lowest = np.where(matters, SMALLEST * _HEADROOM, NEGLIGIBLE * self.size)
-        self.floors = np.zeros(len(network.species))
+        self._matters, self.multiplies = feedback(network)
+        self.floors, self.lowest = np.zeros((2, len(network.species)))
         exprs = [field.kinetics.formulas.in_time(expr) for expr in field.exprs]
         self._magnitudes = field.functions(list(map(magnitude, exprs))) if any(map(may_cancel, exprs)) else None
         self.underflowed, self.blurred = np.zeros((2, len(network.species)), dtype=bool)
@@ -64,14 +63,17 @@ class SmallCounts:
         floors[floors == 0] = _HEADROOM * np.min(floors, where=floors > 0, initial=_HEADROOM * self.size)
         if self._magnitudes is not None:
             gross = self._magnitudes(regime.row, time, state)
-            noise = _ROUNDING * np.maximum(change, 0.0) @ np.nan_to_num(gross - np.abs(flux), posinf=0.0).clip(0.0)
+            # People leave in proportion to their number, so only inflows blur a count. In SBML, outflows do too.
+            blurring = np.maximum(change, 0.0) if self.network.people else np.abs(change)
+            noise = _ROUNDING * blurring @ np.nan_to_num(gross - np.abs(flux), posinf=0.0).clip(0.0)
             blur = noise * np.where(sizes > 0, lifetimes, 1e4 * moment)
             self.blurred = (blur > _BLURRED * sizes) & self._was_positive
             floors = np.maximum(floors, 10 * blur / self.rtol)
         return np.maximum(np.fmin(floors, 1e-4 * self.size), self.lowest)
 
-    def reset(self, regime: Regime, time: float, state: Floats) -> Floats:
-        """The floors for a new start of the solver."""
+    def reset(self, regime: Regime, time: float, state: Floats, loose: np.ndarray) -> Floats:
+        """The floors for a new start of the solver. The `loose` counts are not followed below what is negligible."""
+        self.lowest = np.where(self._matters & ~loose, SMALLEST * _HEADROOM, NEGLIGIBLE * self.size)
         self.floors = self._wanted(regime, time, state)
         return self.floors
 

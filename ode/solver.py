@@ -26,11 +26,12 @@ from .crossing import first_exit
 from .field import Field
 from .filippov import choose_regime
 from .regime import TRACE, Regime, Switching
-from .small_counts import SmallCounts
+from .small_counts import NEGLIGIBLE, SmallCounts
 
 # In one stretch between breakpoints:
 MAX_STEPS = 200_000
 MAX_SWITCHES = 10_000
+_MOST_FAILURES = 5
 _TURNS = 1e4
 _RETURNS = 200  # crossings of one threshold, after which their pace is looked at
 
@@ -118,7 +119,7 @@ class Solver:
     def steps(self) -> Iterator[Step]:
         """Every step up to `until`. Take them within `solving()`."""
         for cell, self.time, end, longest in stretches(self.kinetics.schedule):  # noqa: B020
-            self._steps = self._switches = 0
+            self._steps = self._switches = self._failures = 0
             self._returns: dict[tuple[int, float], list[float]] = collections.defaultdict(list)
             self._switch(cell, self._as_stated)
             while self.time < end:
@@ -157,7 +158,10 @@ class Solver:
         state = self.counts(self.y)
         floors = np.full(len(self.y), 1e-4 * (self.small.size if self.small else max(self.network.population, 1)))
         if self.small is not None:
-            floors[: self.size] = self.small.reset(self.regime, self.time, state)
+            # LSODA may fail on a count that has only just left zero, and so is mostly rounding.
+            passed = np.abs(self.network.initial) + np.abs(self.network.stoichiometry) @ np.abs(self.y[self.size :])
+            barely_fed = (passed < NEGLIGIBLE * self.small.size) & (self.network.initial == 0)
+            floors[: self.size] = self.small.reset(self.regime, self.time, state, barely_fed & bool(self._failures))
         leg = Leg(self.time if self.small else 0.0, self.regime, longest, floors, self._crossed)
         self._crossed = []
         return leg
@@ -184,6 +188,9 @@ class Solver:
         while lsoda.status == "running":
             before, previous = self.y, lsoda.t
             lsoda.step()
+            if lsoda.status == "failed" and not self._trouble and self._failures < _MOST_FAILURES:
+                self._failures += 1
+                return
             self._check_step(lsoda, leg)
             exit_at = self._find_exit(lsoda, leg, previous) if self.switching.switches else None
             at, after = (lsoda.t, lsoda.y) if exit_at is None else (exit_at, lsoda.dense_output()(exit_at))
@@ -204,7 +211,7 @@ class Solver:
     def _check_step(self, lsoda: LSODA, leg: Leg) -> None:
         time, self._steps = leg.origin + lsoda.t, self._steps + 1
         if self._trouble or lsoda.status == "failed" or not np.abs(lsoda.y).max() < 1e290:
-            raise self.network.explain(*(self._trouble or (time, self.counts(lsoda.y))))
+            raise self.network.explain(*(self._trouble or (time, self.counts(lsoda.y))), signed=not self.network.people)
         if self.small is not None and self._steps % 8 == 0:
             # Once everyone has moved this often, the rounding of flows that cancel would add up to a flow of its own.
             self._exact_sums = np.abs(lsoda.y[self.size :]).max(initial=0.0) > _TURNS * self.small.size

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import null_space, orth
 
-from ..core.errors import ModelError
+from ..core.errors import LimitError, ModelError
 from ..core.evaluate import Floats
 from ..core.formulas import separate
 from ..core.network import Network
@@ -23,6 +23,7 @@ from .slopes import Slopes
 from .solver import LSODA_LOCK
 
 _RTOL, _NUDGE = 1e-9, 1e-6
+_MOST_CALLS = 200_000  # for one piece of the path
 _JUMPS = ("lt", "le", "gt", "ge", "eq", "ne", "floor")
 
 
@@ -130,7 +131,7 @@ class Tangents:
             )
 
     def _state(self, state: Floats) -> Floats:
-        return np.where(self.network.counted, np.maximum(state[:-1], 0.0), state[:-1])
+        return np.where(self.network.counted & self.network.people, np.maximum(state[:-1], 0.0), state[:-1])
 
     def _drift(self, piece: _Piece, time: float, state: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -150,13 +151,24 @@ class Tangents:
         **more: Any,
     ) -> Any:
         options = {"rtol": _RTOL, "max_step": piece.longest, **more}
+        calls = itertools.count()
+
+        def counted_slope(time: float, y: Floats) -> Floats:
+            # An error must not be raised through LSODA. With no slope left, it soon reaches the end.
+            return slope(piece, time, y) if next(calls) < _MOST_CALLS else np.zeros_like(y)
+
         with LSODA_LOCK, np.errstate(all="ignore"):
             solved = solve_ivp(
-                lambda t, y: slope(piece, t, y),
+                counted_slope,
                 span,
                 start,
                 "LSODA" if abs(span[1] - span[0]) > 1e-11 * piece.end else "RK23",
                 **options,
+            )
+        if next(calls) > _MOST_CALLS:
+            raise LimitError(
+                f"{self.network.source}: the sensitivities change too fast to follow between t = {min(span):g} and "
+                f"{max(span):g}. Use an earlier time, or use sobol or prcc."
             )
         if not solved.success or not np.isfinite(solved.y[:, -1]).all():
             raise ModelError(

@@ -81,7 +81,7 @@ def open_document(path: Path, text: str | None = None) -> Any:
 
 def _is_about_pictures(error: Any) -> bool:
     """Whether libSBML's complaint is about markup that changes no dynamics, which editors often get wrong."""
-    named = re.findall(r"package '(\w+)'|/(\w+)/version\d", error.getMessage())
+    named = re.findall(r"[Pp]ackage '?([a-z]+)|/(\w+)/version\d", error.getMessage())
     return error.getPackage() in _PICTURES or any(name in _PICTURES for pair in named for name in pair)
 
 

@@ -186,7 +186,9 @@ class Smoothed(Reading):
 
     def stairs(self, x):
         nearest = round(x.real)
-        return nearest - 1 + self.ramp(x - nearest) if nearest and x.real != nearest else max(math.floor(x.real), 0)
+        if not nearest or x.real == nearest:
+            return max(math.floor(x.real), 0)
+        return nearest - 1 + self.ramp((x - nearest) / (x.real + nearest))
 
     def fluxes(self, s, shares):
         self.shares, self.nearness = shares, 0.0

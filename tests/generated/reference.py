@@ -105,8 +105,14 @@ def slopes(case, shares, step="1e-30"):
 
 
 def growth_rate(case, shares):
-    """The largest real part of an eigenvalue within the conservation laws, over the largest size of one."""
+    """The largest real part of an eigenvalue within the conservation laws, over the largest size of one.
+
+    It is 0 on a kink, where the two sides have slopes of their own.
+    """
     change = stoichiometry(case)
+    below, above = (slopes(case, np.multiply(shares, 1 + gap))[1] for gap in (-1e-10, 1e-10))
+    if not np.allclose(below, above, rtol=1e-3, atol=1e-6 * np.abs(above).max()):
+        return 0.0
     basis = orth(change)
     eigenvalues = np.linalg.eigvals(basis.T @ change @ slopes(case, shares)[1] @ basis)
     return eigenvalues.real.max() / max(np.abs(eigenvalues).max(), 1e-300)
