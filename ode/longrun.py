@@ -21,6 +21,7 @@ from .solver import Solver, solving
 from .stability import Stability, sliding_stability, stability
 
 _FOR_EVER = 1e30  # in horizons
+_UNBOUNDED = 1e25  # times its first size: a system that has grown so far is taken to grow for ever
 _MOST_STEPS = 60_000
 _NEAR_STABLE, _NEAR_NEUTRAL = 1e-3, 1e-9  # how close each count must be to a root of either kind
 
@@ -52,7 +53,11 @@ def follow_to_rest(network: Network, horizon: float, most_steps: int = _MOST_STE
             if step.end >= due and (step.end >= horizon or taken >= last + 300):
                 due, last = 2 * step.end, taken
                 visited.append(solver.counts(step.after))
-                if rest := _rest_near(balance, step.leg.regime, visited[-1], final=False):
+                earlier, now = (np.abs(state).sum() for state in visited[-2:])
+                if now > _UNBOUNDED * balance.size:
+                    return None, visited
+                growing = now > 1.01 * earlier
+                if not growing and (rest := _rest_near(balance, step.leg.regime, visited[-1], final=False)):
                     return rest, visited
         return _rest_near(balance, solver.regime, solver.counts(solver.y), final=True), visited
     return None, visited

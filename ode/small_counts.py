@@ -27,6 +27,7 @@ NEGLIGIBLE = 1e-30  # of the whole system: the lowest floor of a count that cann
 _HEADROOM = 1e-8  # a new floor, as a share of the count
 _ROUNDING = 1e-16
 _NOISE_EVERY = 32  # steps between two looks at the rounding error
+_STAGES = 4
 _BLURRED = 1e-6  # the share of a count that rounding may make up, before the count is lost
 
 
@@ -48,7 +49,7 @@ class SmallCounts:
         self._magnitudes = field.functions(list(map(magnitude, exprs))) if any(map(may_cancel, exprs)) else None
         self.underflowed, self.blurred = np.zeros((2, len(network.species)), dtype=bool)
         self._was_positive = network.initial > 0
-        self._lost_at = self._regrowth = 0.0
+        self._lost_at = self._regrowth = self._growth = 0.0
         self._steps = 0
 
     def _wanted(self, regime: Regime, time: float, state: Floats) -> Floats:
@@ -66,7 +67,13 @@ class SmallCounts:
             # People leave in proportion to their number, so only inflows blur a count. In SBML, outflows do too.
             blurring = np.maximum(change, 0.0) if self.network.people else np.abs(change)
             noise = _ROUNDING * blurring @ np.nan_to_num(gross - np.abs(flux), posinf=0.0).clip(0.0)
-            blur = noise * np.where(sizes > 0, lifetimes, 1e4 * moment)
+            spans = np.where(sizes > 0, lifetimes, 1e4 * moment)
+            blur = noise * spans
+            for _ in range(_STAGES):  # a blurred count passes its blur on to those that it feeds
+                if not (passed := np.where(blur > _BLURRED * sizes, blur, 0.0)).any():
+                    break
+                effect = np.nan_to_num(np.abs(regime.flux(time, sizes + passed) - regime.flux(time, sizes)), posinf=0.0)
+                blur = np.where(passed > 0, blur, np.maximum(blur, blurring @ effect * spans))
             self.blurred = (blur > _BLURRED * sizes) & self._was_positive
             floors = np.maximum(floors, 10 * blur / self.rtol)
         return np.maximum(np.fmin(floors, 1e-4 * self.size), self.lowest)
@@ -117,7 +124,9 @@ class SmallCounts:
         if not lost.any():
             self._lost_at, self._regrowth = time, 0.0
             return
-        self._regrowth += span * growth_rate(self.network, time - span / 2, np.where(lost, 0.0, state), lost)
+        if span > 1e-4 * self.horizon or self._steps % _NOISE_EVERY == 0:  # over short steps, the last rate serves
+            self._growth = growth_rate(self.network, time - span / 2, np.where(lost, 0.0, state), lost)
+        self._regrowth += span * self._growth
         blurred = (lost & ~self.underflowed).any()
         if blurred:  # rounding goes on adding errors, so an earlier decline is no credit
             self._regrowth = max(self._regrowth, 0.0)
