@@ -53,19 +53,19 @@ def _degree(expr: Expr, growth: Expr) -> float:
 
 
 def with_growth_once(expr: Expr) -> Expr:
-    """The same formula with each sigmoid g / (c + g) written as 1 / (c / g + 1), where g is an exponential.
+    """The same formula with each sigmoid exp(u) / (c + exp(u)) written as 1 / (c * exp(-u) + 1).
 
-    Interval arithmetic takes the two g as unrelated, so its bounds on the first form are far too wide.
+    Interval arithmetic takes the two u as unrelated, so its bounds on the first form are far too wide.
     """
 
     def swap(node: Expr) -> Expr | None:
         above, below = factors(node)
         for divisor in (own for own in below if own.op == "add"):
             for growth in (term for term in divisor.args if term.op == "exp" and term in above):
-                rest = list(divisor.args)
+                rest, decay = list(divisor.args), Expr("exp", Expr("neg", growth.args[0]))
                 rest.remove(growth)
                 above.remove(growth)
-                below[below.index(divisor)] = total(Expr("div", total(*rest), growth), ONE)
+                below[below.index(divisor)] = total(product(total(*rest), decay), ONE)
                 return with_growth_once(quotient(above, below))
         return None
 
