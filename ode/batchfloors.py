@@ -40,7 +40,9 @@ def floor_policy(network: Network, flows: int, *, settling: bool) -> FloorPolicy
             lost[switch.argument.values("count")] = 0.0
     lost[blurred] = _ROUNDING
     empty = np.where(noisy, _ROUNDING, np.where(matters, _NOT_YET_FED, _NEGLIGIBLE))
-    lowest = np.where(matters, 0.0, _NEGLIGIBLE)
+    starts = np.abs(network.initial)
+    far_smaller = (starts > 0) & (starts < 1e-14 * starts.sum())
+    lowest = np.where(matters | far_smaller, 0.0, _NEGLIGIBLE)
     return FloorPolicy(
         *(np.append(own, np.full(flows, usual)) for own, usual in ((empty, 1.0), (lowest, 1.0), (lost, -1.0)))
     )

@@ -44,6 +44,9 @@ class SmallCounts:
         network = field.network
         self.size = system_size(network.initial, network.population, network.people)
         self._matters, self.multiplies = feedback(network)
+        starts = np.abs(network.initial)
+        far_smaller = (starts > 0) & (starts < 1e-6 * self.size)  # such a count is judged beside its own start
+        self._negligible = np.maximum(NEGLIGIBLE * np.where(far_smaller, starts, self.size), SMALLEST * _HEADROOM)
         self.floors, self.lowest = np.zeros((2, len(network.species)))
         exprs = [field.kinetics.formulas.in_time(expr) for expr in field.exprs]
         self._magnitudes = field.functions(list(map(magnitude, exprs))) if any(map(may_cancel, exprs)) else None
@@ -80,7 +83,7 @@ class SmallCounts:
 
     def reset(self, regime: Regime, time: float, state: Floats, loose: np.ndarray) -> Floats:
         """The floors for a new start of the solver. The `loose` counts are not followed below what is negligible."""
-        self.lowest = np.where(self._matters & ~loose, SMALLEST * _HEADROOM, NEGLIGIBLE * self.size)
+        self.lowest = np.where(self._matters & ~loose, SMALLEST * _HEADROOM, self._negligible)
         self.floors = self._wanted(regime, time, state)
         return self.floors
 

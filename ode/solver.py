@@ -2,11 +2,13 @@
 
 LSODA assumes smooth rates and fixed tolerances. So it is started afresh wherever either changes: at a breakpoint in
 time, at a switch of the state (see `regime`), at an event, and when a count has become very small (see
-`small_counts`). The unknowns are the counts, followed by the cumulative flows.
+`small_counts`). The unknowns are the counts, followed by the cumulative flows. Where LSODA fails to notice that
+the equations are stiff, the implicit method Radau takes over.
 """
 
 import collections
 import contextlib
+import itertools
 import math
 import threading
 import warnings
@@ -15,7 +17,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA
+from scipy.integrate import LSODA, OdeSolver, Radau
 
 from ..core.errors import LimitError
 from ..core.evaluate import Floats
@@ -32,6 +34,7 @@ from .small_counts import NEGLIGIBLE, SmallCounts
 MAX_STEPS = 200_000
 MAX_SWITCHES = 10_000
 _MOST_FAILURES = 5
+_LOOK_FOR_STIFFNESS = 250  # steps
 _TURNS = 1e4
 _RETURNS = 200  # crossings of one threshold, after which their pace is looked at
 
@@ -110,7 +113,7 @@ class Solver:
         self._was = np.array([event.initially_true for event in network.events], dtype=bool)
         self._trouble: tuple[float, Floats] | None = None
         self._crossed: list[int] = []
-        self._exact_sums = False
+        self._exact_sums = self._is_stiff = False
         self._last_switch, self._stalls = -1.0, 0  # when it was, and how many came before it at that very time
 
     def counts(self, y: Floats) -> Floats:
@@ -175,7 +178,8 @@ class Solver:
             yield Step(leg, self.time, end, before, after, lambda: lambda at: np.multiply.outer(before, at**0))
             self.time, self.y = end, after
             return
-        lsoda = LSODA(
+        method, self._is_stiff = Radau if self._is_stiff else LSODA, False
+        stepper = method(
             lambda at, y: self._drift(leg.origin + at, y),
             first,
             self.y,
@@ -184,46 +188,69 @@ class Solver:
             atol=self.rtol * leg.floors,
             jac=lambda at, y: self._jacobian(leg.origin + at, y, leg, at),
             max_step=longest,
+            first_step=self._cautious_step(last - first) if self._failures else None,
         )
-        while lsoda.status == "running":
-            before, previous = self.y, lsoda.t
-            lsoda.step()
-            if lsoda.status == "failed" and not self._trouble and self._failures < _MOST_FAILURES:
+        for taken in itertools.count(1):
+            before, previous = self.y, stepper.t
+            stepper.step()
+            if stepper.status == "failed" and not self._trouble and self._failures < _MOST_FAILURES:
                 self._failures += 1
                 return
-            self._check_step(lsoda, leg)
-            exit_at = self._find_exit(lsoda, leg, previous) if self.switching.switches else None
-            at, after = (lsoda.t, lsoda.y) if exit_at is None else (exit_at, lsoda.dense_output()(exit_at))
+            self._check_step(stepper, leg)
+            exit_at = self._find_exit(stepper, leg, previous) if self.switching.switches else None
+            at, after = (stepper.t, stepper.y) if exit_at is None else (exit_at, stepper.dense_output()(exit_at))
             time = end if at >= last else min(leg.origin + at, end)
-            if exit_at is not None and may_retake and self._stepped_over_peak(lsoda, leg, previous, exit_at):
+            if exit_at is not None and may_retake and self._stepped_over_peak(stepper, leg, previous, exit_at):
                 yield from self._leg(time, longest, may_retake=False)
                 return
-            yield Step(leg, self.time, time, before, after, lsoda.dense_output)
+            yield Step(leg, self.time, time, before, after, stepper.dense_output)
             self.time, self.y = time, after.copy()
             restart = self.small is not None and self.small.follow(
                 leg.regime, time, at - previous, before[: self.size], self.y[: self.size]
             )
             if exit_at is not None:
                 self._cross(end)
-            if restart or exit_at is not None:
+            if restart or exit_at is not None or stepper.status != "running":
+                return
+            if method is LSODA and taken % _LOOK_FOR_STIFFNESS == 0 and self._crawls(leg, before, at - previous, end):
+                self._is_stiff = True
                 return
 
-    def _check_step(self, lsoda: LSODA, leg: Leg) -> None:
-        time, self._steps = leg.origin + lsoda.t, self._steps + 1
-        if self._trouble or lsoda.status == "failed" or not np.abs(lsoda.y).max() < 1e290:
-            raise self.network.explain(*(self._trouble or (time, self.counts(lsoda.y))), signed=not self.network.people)
+    def _fastest_relaxation(self) -> float:
+        slopes = self.network.stoichiometry @ self.regime.flux_jacobian(self.time, self.counts(self.y))
+        return float(np.abs(np.diag(slopes)).max())
+
+    def _cautious_step(self, span: float) -> float:
+        """LSODA begins with an explicit method, and its own first step may be too long for the fastest relaxation."""
+        return min(span, 0.1 / (self._fastest_relaxation() + 1 / span))
+
+    def _crawls(self, leg: Leg, before: Floats, step: float, end: float) -> bool:
+        """Whether the steps are as short as the fastest relaxation, although hardly anything changes in them.
+
+        LSODA notices stiffness by its errors. So if it starts where fast flows already balance, it may never notice.
+        """
+        change = np.abs(self.y - before) / (np.abs(self.y) + leg.floors)
+        barely_moves = change[: self.size].max() < 1e-4 and end - self.time > 10 * _LOOK_FOR_STIFFNESS * step
+        return bool(barely_moves) and 0.01 < step * self._fastest_relaxation() < 10
+
+    def _check_step(self, stepper: OdeSolver, leg: Leg) -> None:
+        time, self._steps = leg.origin + stepper.t, self._steps + 1
+        if self._trouble or stepper.status == "failed" or not np.abs(stepper.y).max() < 1e290:
+            raise self.network.explain(
+                *(self._trouble or (time, self.counts(stepper.y))), signed=not self.network.people
+            )
         if self.small is not None and self._steps % 8 == 0:
             # Once everyone has moved this often, the rounding of flows that cancel would add up to a flow of its own.
-            self._exact_sums = np.abs(lsoda.y[self.size :]).max(initial=0.0) > _TURNS * self.small.size
+            self._exact_sums = np.abs(stepper.y[self.size :]).max(initial=0.0) > _TURNS * self.small.size
         if self._steps > MAX_STEPS:
             raise LimitError(
                 f"{self.network.source}: the ODE took {MAX_STEPS:,} steps and reached only t = {time:.6g}. "
                 "Shorten the run, or slow its fastest oscillation."
             )
 
-    def _find_exit(self, lsoda: LSODA, leg: Leg, previous: float) -> float | None:
+    def _find_exit(self, stepper: OdeSolver, leg: Leg, previous: float) -> float | None:
         """The first moment of the last step at which the regime ends or a trigger changes."""
-        path = lsoda.dense_output()
+        path = stepper.dense_output()
 
         def margins(moments: Floats) -> Floats:
             times, states = leg.origin + moments, path(moments)[: self.size]
@@ -233,13 +260,13 @@ class Solver:
             true = self.kinetics.values(self.kinetics.triggers, self.regime.cell, times, states) != 0
             return np.vstack([rows, np.where(true == self._was[:, None], 1.0, -1.0)])
 
-        return first_exit(margins, previous, lsoda.t)
+        return first_exit(margins, previous, stepper.t)
 
-    def _stepped_over_peak(self, lsoda: LSODA, leg: Leg, previous: float, at: float) -> bool:
+    def _stepped_over_peak(self, stepper: OdeSolver, leg: Leg, previous: float, at: float) -> bool:
         """Whether the rates at a landmark are far from what the step assumed. It is then taken again, up to there."""
-        path, span = lsoda.dense_output(), lsoda.t - previous
+        path, span = stepper.dense_output(), stepper.t - previous
         assumed = (path(at + 1e-4 * span) - path(at - 1e-4 * span)) / (2e-4 * span)
-        allowed = 1e-3 * np.abs(assumed) + 1e3 * self.rtol * (np.abs(lsoda.y) + leg.floors) / span
+        allowed = 1e-3 * np.abs(assumed) + 1e3 * self.rtol * (np.abs(stepper.y) + leg.floors) / span
         far = np.abs(self._drift(leg.origin + at, path(at)) - assumed) > allowed
         return bool(far.any()) and leg.origin + at > self.time
 

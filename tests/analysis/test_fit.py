@@ -6,6 +6,7 @@ from scipy import optimize, stats
 from support import LEVEL, chain, shared, simulate
 
 import opioidsim as osim
+from opioidsim.analysis.fitting.losses import _log_chance_between
 
 pytestmark = pytest.mark.filterwarnings("ignore::opioidsim.OpioidsimWarning")
 ARRIVALS = osim.Model.from_dict(
@@ -205,3 +206,13 @@ def test_any_model_survives_being_written(name, tmp_path):
 def test_errors(data, observe, options, message):
     with pytest.raises(osim.OpioidsimError, match=message):
         osim.fit("spar", data, observe, **options)
+
+
+@pytest.mark.parametrize("size", [np.inf, 30.0])
+@pytest.mark.parametrize(("low", "high"), [(0, 300), (15_000, 60_000), (41_000, 10**9)])
+def test_a_wide_censored_range_has_its_whole_chance(low, high, size):
+    means = np.array([250.0, 40_000.0])
+    law = stats.poisson(means) if size == np.inf else stats.nbinom(size, size / (size + means))
+    chances = np.where(means < low, law.sf(low - 1) - law.sf(high), law.cdf(high) - law.cdf(low - 1))
+    found = _log_chance_between(low, high, means, size)
+    assert np.isfinite(found).all() and np.exp(found) == approx(chances, rel=1e-8, abs=1e-300)

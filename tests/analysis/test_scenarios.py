@@ -125,3 +125,25 @@ def test_any_text_is_a_policy_or_a_clear_error(text):
         assert "--scenario takes" in str(error)
     else:
         assert name in text
+
+
+def with_death_labelled(label):
+    return osim.Model(
+        compartments={"A": {"count": 100}},
+        parameters={"k": 0.1},
+        transitions={"overdose": {"from": "A", "rate": "k"}, "death": {"from": "A", "rate": 0.3, "label": label}},
+    )
+
+
+@pytest.mark.parametrize(
+    "label", ["Non-overdose death", "Death other than by overdose", "Deaths, overdose excluded", "Not an overdose"]
+)
+def test_a_death_that_is_no_overdose_is_not_counted(label):
+    result = osim.scenarios(with_death_labelled(label), {"none": {"k": 0}}, "ode")
+    assert result.table["baseline"].item() == approx(25 * (1 - np.exp(-4))) and result.table["policy"].item() == 0
+    assert "overdose_deaths counts overdose." in repr(result)
+
+
+def test_a_guess_from_a_label_says_what_was_counted():
+    with pytest.warns(osim.OpioidsimWarning, match="counts 'overdose', 'death', since the label"):
+        osim.scenarios(with_death_labelled("Fatal overdose at home"), {"none": {"k": 0}}, "ode")

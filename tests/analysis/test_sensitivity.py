@@ -113,3 +113,17 @@ def test_an_output_that_rests_on_a_few_points_is_called_noise():
 def test_bad_settings(options, message):
     with pytest.raises(osim.OpioidsimError, match=message):
         osim.sobol("spar", "A", **options)
+
+
+def test_an_output_that_varies_only_by_the_solvers_error_has_no_indices():
+    model = osim.Model(
+        compartments={"S": "rest", "A": 0.9},
+        parameters={"speed": {"value": 1, "range": [0.5, 2]}},
+        transitions={
+            "in": {"from": "S", "to": "A", "rate": "speed"},
+            "out": {"from": "A", "to": "S", "rate": "3 * speed"},
+        },
+    )
+    with pytest.warns(osim.OpioidsimWarning, match="at every point"):
+        indices = osim.sobol(model, "A", until=50, samples=64, seed=1, workers=1)
+    assert indices[["first", "total"]].isna().all(axis=None)

@@ -54,3 +54,21 @@ def test_any_text_gives_a_simple_graph_or_an_error(tmp_path_factory, text):
         assert "edges.txt" in str(error)
     else:
         assert all(0 <= a < b < table["nodes"] for a, b in table["edges"])
+
+
+def test_a_weighted_graph_warns_as_a_file_does():
+    graph = nx.path_graph(30)
+    graph.edges[0, 1]["weight"] = 5
+    with pytest.warns(osim.OpioidsimWarning, match="Every contact counts the same"):
+        osim.load("spar-illicit").with_network(graph, transitions=["black_market"])
+
+
+def test_an_accent_stored_apart_is_the_same_name(tmp_path):
+    (tmp_path / "edges.csv").write_text("source,target\nAl,Zo\u00eb\nZoe\u0308,Bo\nBo,Cy\n", encoding="utf-8")
+    assert read_edges(tmp_path / "edges.csv") == PATH_OF_FOUR
+
+
+def test_names_that_differ_only_in_case_are_named(tmp_path):
+    (tmp_path / "edges.csv").write_text("source,target\nAl,Kim\nkim,Bo\n", encoding="utf-8")
+    with pytest.warns(osim.OpioidsimWarning, match="'Kim' and 'kim'"):
+        read_edges(tmp_path / "edges.csv")

@@ -1,4 +1,4 @@
-"""Run the checks on as many random models as asked. It exits with 1 if any fails."""
+"""Run the checks on as many random models as asked. It exits with 1 if any fails or runs out of time."""
 
 import argparse
 import collections
@@ -18,6 +18,7 @@ from opioidsim.core.machine import usable_cores
 from . import checks
 from .cases import make_case
 
+FAULTS = (checks.OUT_OF_TIME, checks.FAILED)
 ERROR_RATE = 0.01  # that any comparison of the whole run fails by chance
 
 
@@ -27,6 +28,8 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the seed of the first")
     parser.add_argument("--seeds", type=int, nargs="+", help="these seeds instead")
     parser.add_argument("--checks", nargs="+", choices=checks.ALL, default=checks.ALL, metavar="CHECK")
+    parser.add_argument("--quick", action="store_true", help="give each model a third of the checks, in turn")
+    parser.add_argument("--seconds", type=float, default=300, help="the processor time that a check may take")
     parser.add_argument("--workers", type=int, default=usable_cores())
     parser.add_argument("--refusals", action="store_true", help="print each refusal too")
     parser.add_argument("--show", action="store_true", help="only print the model files")
@@ -41,22 +44,22 @@ def main():
         os.environ.setdefault("OPIOIDSIM_CACHE", cache)  # thousands of kernels would litter the user's own
         for first in range(0, len(seeds), 100):  # fresh processes, since compiled code is never freed
             with loky.ProcessPoolExecutor(options.workers) as pool:
-                jobs = {
-                    pool.submit(checks.run_checks, seed, level, options.checks): seed
-                    for seed in seeds[first : first + 100]
-                }
+                jobs = {}
+                for seed in seeds[first : first + 100]:
+                    names = [name for name in options.checks if not options.quick or name in checks.share_of(seed)]
+                    jobs[pool.submit(checks.run_checks, seed, level, names, options.seconds)] = seed
                 for job in as_completed(jobs):
                     for name, (outcome, message) in job.result().items():
                         tally[name, outcome] += 1
-                        if outcome == checks.FAILED or (outcome == checks.REFUSED and options.refusals):
+                        if outcome in FAULTS or (outcome == checks.REFUSED and options.refusals):
                             print(f"seed {jobs[job]}, {name}: {outcome}: {message}", flush=True)
             print(f"{min(first + 100, len(seeds)):,} models in {time.monotonic() - began:,.0f} s", flush=True)
 
-    kinds = (checks.PASSED, checks.REFUSED, checks.NO_REFERENCE, checks.NOT_APPLICABLE, checks.FAILED)
+    kinds = (checks.PASSED, checks.REFUSED, checks.NO_REFERENCE, checks.NOT_APPLICABLE, *FAULTS)
     print(f"{'':22}" + "".join(f"{kind:>16}" for kind in kinds))
     for name in options.checks:
         print(f"{name:22}" + "".join(f"{tally[name, kind]:16,}" for kind in kinds))
-    return int(any(outcome == checks.FAILED for _, outcome in tally))
+    return int(any(outcome in FAULTS for _, outcome in tally))
 
 
 if __name__ == "__main__":

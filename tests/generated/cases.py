@@ -29,6 +29,7 @@ class Case:
     agents: dict = field(default_factory=dict)
     breaks: set = field(default_factory=set)
     drained: set = field(default_factory=set)
+    tested: set = field(default_factory=set)  # the compartments that a rate compares with 0
     features: set = field(default_factory=set)
 
     @property
@@ -307,7 +308,9 @@ class _Maker:
         return self.rng.choice(forms).format(x=x, c=c, w=w)
 
     def presence(self, _):
-        return self.rng.choice(["{x} > 0", "{x} != 0", "{x} == 0"]).format(x=self.rng.choice(self.names))
+        form, name = self.rng.choice(["{x} > 0", "{x} != 0", "{x} == 0"]), self.rng.choice(self.names)
+        self.case.tested.add(name)
+        return form.format(x=name)
 
     # Factors that vary in time.
 

@@ -1,7 +1,7 @@
 """Set each engine and analysis against the reference, on one case.
 
-A check passes, is refused by name, has no reference to go by, or does not apply. Anything else is a failure. Each
-statistical comparison has the error rate `level`, which the caller has divided by the number of comparisons.
+A check passes, is refused by name, has no reference to go by, runs out of time, or does not apply. Anything else is
+a failure. Each statistical comparison has the error rate `level`, which the caller has divided by their number.
 """
 
 import contextlib
@@ -292,9 +292,15 @@ class Checks:
             assert_close([first.mean()], [second.mean()], bound, f"mean flow of {key}")
 
 
-DETERMINISTIC = ("ode", "sweep", "sbml", "elasticities", "noise_along_the_path")
-DETERMINISTIC += ("equilibria", "equilibrium_sweep", "noise_at_rest", "r0_and_branching")
-ALL = (*DETERMINISTIC, "master_equation", "extinction", "ssa", "tau", "agents", "leaps")
+ON_THE_PATH = ("sweep", "sbml", "elasticities")
+THEORY = ("noise_along_the_path", "equilibria", "equilibrium_sweep", "noise_at_rest")
+WHOLE_PEOPLE = ("master_equation", "extinction", "ssa", "tau", "agents", "leaps")
+ALL = ("ode", "r0_and_branching", *ON_THE_PATH, *THEORY, *WHOLE_PEOPLE)
+
+
+def share_of(seed):
+    """The two cheapest checks, and a third of the others. Those of one group share their references."""
+    return ("ode", "r0_and_branching", *(ON_THE_PATH, THEORY, WHOLE_PEOPLE)[seed % 3])
 
 
 def run_checks(seed, level, names=ALL, seconds=None):

@@ -223,3 +223,9 @@ def test_to_xarray(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(osim.SettingsError, match=r"opioidsim\[xarray\]"):
         run.to_xarray()
+
+
+def test_repeat_names_a_method_that_has_changed(cli, stored):
+    edit(stored, seed=2, methods=dict.fromkeys(("ode", "ssa", "tau", "agents"), "an older method"))
+    code, out, _ = cli(f"repeat {stored} --out other")
+    assert code == 1 and "not 'an older method'" in " ".join(out.split())

@@ -1,0 +1,51 @@
+"""A seeded sample of the random models, and proof that their checks can fail."""
+
+import pytest
+
+from opioidsim.ode import small_counts, solver
+
+from . import checks
+from .cases import make_case
+
+SEEDS = range(18)
+LEVEL = 1e-4 / (len(SEEDS) * checks.COMPARISONS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_random_model(seed):
+    outcomes = checks.run_checks(seed, LEVEL, checks.share_of(seed))
+    assert not {name: message for name, (outcome, message) in outcomes.items() if outcome == checks.FAILED}
+    assert checks.PASSED in [outcome for outcome, _ in outcomes.values()]
+
+
+def test_the_models_have_every_kind_of_feature():
+    features = set().union(*(make_case(seed).features for seed in range(200)))
+    assert {"capacity", "band", "kink", "pulse", "zero rate", "drain", "trough", "extreme scale"} <= features
+    assert {1e-12, 1e12} <= {make_case(seed).speed for seed in range(500)}
+
+
+def fails(feature, check):
+    """Whether a check fails on one of the first few models with this feature."""
+    seeds = [seed for seed in range(200) if feature in make_case(seed).features][:6]
+    return any(checks.run_checks(seed, LEVEL, [check])[check][0] == checks.FAILED for seed in seeds)
+
+
+def test_a_solver_with_a_fixed_floor_is_caught(monkeypatch):
+    monkeypatch.setattr(small_counts.SmallCounts, "_wanted", lambda self, *_: self.floors + 1e-4 * self.size)
+    assert fails("trough", "ode")
+
+
+def test_thresholds_that_are_never_found_are_caught(monkeypatch):
+    monkeypatch.setattr(solver, "first_exit", lambda margins, start, end: None)
+    assert fails("clinic", "ode")
+
+
+def test_an_engine_that_runs_a_tenth_too_fast_is_caught(monkeypatch):
+    simulate = checks.osim.simulate
+    monkeypatch.setattr(
+        checks.osim,
+        "simulate",
+        lambda model, *args, **more: simulate(model, *args, **more | {"until": 1.1 * model.until}),
+    )
+    assert fails("any shape", "ssa")
