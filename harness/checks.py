@@ -9,9 +9,9 @@ from scipy import stats
 
 from ..core.evaluate import Floats
 from ..core.network import Network
-from .sizing import FEWEST_REPLICATES
 
 AGREE, DIFFER, INCONCLUSIVE = "agree", "differ", "inconclusive"
+FEWEST_REPLICATES = 8
 CONFIDENCE = 0.95  # that all intervals of a comparison hold at once
 SLOPE_TOLERANCE, DISTANCE_TOLERANCE = 0.1, 0.05
 

@@ -27,7 +27,7 @@ from .findings import Rung, distribution_finding, explain, mean_finding, more_ru
 from .progress import reporting
 from .settings import MAX_REPLICATES, resolve_workers
 from .simulate import simulate
-from .sizing import REPLICATES, RUNGS, Task, fit_budget, size_task
+from .sizing import REPLICATES, RUNGS, Task, fit_budget, size_task, with_runs_for_spread
 from .targets import NoTargetError, Target, path_target, rest_target, scales_with_population
 
 TOLERANCES = {"ssa": 0.01, "tau": 0.01, "agents": 0.05}
@@ -161,7 +161,8 @@ class _Harness:
             for check, target in (("path", self.path), ("equilibrium", self.rest)):
                 if target is not None:
                     rungs = RUNGS if target is self.laddered and not self.fixed else 1
-                    tasks.append(size_task(check, engine, target, tolerance, population, self.replicates, rungs))
+                    task = size_task(check, engine, target, tolerance, population, self.replicates, rungs)
+                    tasks.append(with_runs_for_spread(task) if self.rest and target is self.path else task)
             picture = self.fixed or min(self.model.population, PICTURE_POPULATION)
             tasks.append(Task("picture", engine, self.path, picture, REPLICATES, free=(False, True)))
             if len(self.tolerances) > 1:

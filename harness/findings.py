@@ -9,12 +9,9 @@ import numpy as np
 from ..core.evaluate import Floats
 from ..core.results import Run
 from . import checks
-from .checks import AGREE, DIFFER, DISTANCE_TOLERANCE, SLOPE_TOLERANCE, Gap
+from .checks import AGREE, DIFFER, DISTANCE_TOLERANCE, FEWEST_REPLICATES, SLOPE_TOLERANCE, Gap
 from .comparison import Finding
-from .sizing import FEWEST_REPLICATES
 from .targets import Target
-
-_LINEAR_ENOUGH = 0.05  # the expected bias up to which a rung counts for the slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +83,7 @@ def mean_finding(check: str, engine: str, top: Rung, target: Target, tolerance: 
 
 
 def spread_finding(engine: str, rungs: Sequence[Rung], target: Target, level: float) -> Finding:
-    usable = [rung for rung in rungs if target.bias.max() / rung.population <= _LINEAR_ENOUGH * 1.1]
+    usable = [rung for rung in rungs if target.is_linear_at(rung.population)]
     noisy = target.noisy[:, None]
     slope, half = checks.slope_interval([(rung.population, rung.shares * noisy) for rung in usable], level)
     top = rungs[-1]

@@ -5,10 +5,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..core.model import Model
+from .checks import FEWEST_REPLICATES, SLOPE_TOLERANCE
 from .targets import Target
 
-REPLICATES, FEWEST_REPLICATES = 64, 8
+REPLICATES = 64
 MARGIN = 6.5  # standard errors within the tolerance: the interval takes about 3.7, and chance the rest
 BIAS_SHARE = 1 / 8  # of the tolerance, left to the expected finite-size bias
 RUNGS, RUNG_FACTOR, RUNG_REPLICATES = 4, 5.0, 1.5
@@ -74,6 +77,21 @@ def size_task(
     size = population or _rounded(min(size, LARGEST_TOP))
     count = replicates or max(REPLICATES, math.ceil(min(people / size, 1e6)))
     return Task(check, engine, target, size, count, rungs, (population is None and engine != "tau", replicates is None))
+
+
+def with_runs_for_spread(task: Task) -> Task:
+    """A ladder of paths, with enough replicates to settle the exponent of its spread.
+
+    A long run gives many nearly independent values, but a path may give only one. The logarithm of a standard
+    deviation from n values has the variance 1 / 2n, and the exponent is the slope through those of the rungs.
+    """
+    rungs = [run for run in task.runs() if task.target.is_linear_at(run[0])]
+    if len(rungs) < 2 or not task.free[1]:
+        return task
+    sizes, weights = np.log([size for size, _ in rungs]), 2.0 * np.array([count for _, count in rungs])
+    information = weights @ (sizes - np.average(sizes, weights=weights)) ** 2
+    factor = (MARGIN / SLOPE_TOLERANCE) ** 2 / information
+    return dataclasses.replace(task, replicates=math.ceil(task.replicates * max(factor, 1.0)))
 
 
 def _largest(fits: Callable[[int], bool], low: int, high: int) -> int:

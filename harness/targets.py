@@ -18,6 +18,7 @@ from .workload import Workload, estimate
 BURN_IN, WINDOW, LONGEST_BURN_IN = 5, 5, 40  # in relaxation times
 PATH_TIMES, WINDOW_TIMES = 4, 40
 FLOOR = 0.01  # a gap is relative to the ODE's value, or to this part of the compartment's peak if that is more
+_LINEAR_ENOUGH = 0.05  # the expected bias up to which a rung counts for the slope
 _LARGE = 10**9  # a population at which the expansion in 1/N holds
 
 
@@ -45,6 +46,10 @@ class Target:
     equilibrium: Equilibrium | None = None
     note: str = ""
     residual: Floats | None = None
+
+    def is_linear_at(self, population: int) -> bool:
+        """Whether so many people are enough for their spread to follow the square-root rule."""
+        return bool(self.bias.max() / population <= _LINEAR_ENOUGH * 1.1)
 
     def reference(self, population: int) -> Floats:
         """The ODE's shares, by compartment and quantity. A path starts from the same whole people as the runs."""

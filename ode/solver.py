@@ -34,7 +34,7 @@ from .small_counts import NEGLIGIBLE, SmallCounts
 MAX_STEPS = 200_000
 MAX_SWITCHES = 10_000
 _MOST_FAILURES = 5
-_LOOK_FOR_STIFFNESS = 250  # steps
+_LOOK_FOR_STIFFNESS, _MOST_RADAU_STEPS = 250, 60
 _TURNS = 1e4
 _RETURNS = 200  # crossings of one threshold, after which their pace is looked at
 
@@ -188,11 +188,14 @@ class Solver:
             atol=self.rtol * leg.floors,
             jac=lambda at, y: self._jacobian(leg.origin + at, y, leg, at),
             max_step=longest,
-            first_step=self._cautious_step(last - first) if self._failures else None,
+            first_step=self._cautious_step(last - first) if self._failures or method is Radau else None,
         )
         for taken in itertools.count(1):
             before, previous = self.y, stepper.t
-            stepper.step()
+            try:
+                stepper.step()
+            except ValueError:  # Radau's way to say that its step has shrunk to nothing
+                stepper.status = "failed"
             if stepper.status == "failed" and not self._trouble and self._failures < _MOST_FAILURES:
                 self._failures += 1
                 return
@@ -212,8 +215,10 @@ class Solver:
                 self._cross(end)
             if restart or exit_at is not None or stepper.status != "running":
                 return
-            if method is LSODA and taken % _LOOK_FOR_STIFFNESS == 0 and self._crawls(leg, before, at - previous, end):
-                self._is_stiff = True
+            if method is Radau and taken == _MOST_RADAU_STEPS:  # LSODA is much faster wherever things do change
+                return
+            if taken % _LOOK_FOR_STIFFNESS == 0 and self._crawls(leg, before, at - previous, end):
+                self._is_stiff, self.y[: self.size] = True, self.counts(self.y)
                 return
 
     def _fastest_relaxation(self) -> float:

@@ -48,4 +48,4 @@ def test_an_engine_that_runs_a_tenth_too_fast_is_caught(monkeypatch):
         "simulate",
         lambda model, *args, **more: simulate(model, *args, **more | {"until": 1.1 * model.until}),
     )
-    assert fails("any shape", "ssa")
+    assert fails("clinic", "ssa")
