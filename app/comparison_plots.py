@@ -105,7 +105,7 @@ def _convergence(comparison: Comparison) -> Figure:
     grid[0, 0].plot([], [], color="black", linestyle="--", linewidth=1, label="slope -1/2")
     grid[0, 0].set_ylabel("Gap to the ODE, with its interval")
     grid[1, 0].set_ylabel("Spread of one run (SD / ODE)")
-    what = "the long-run mean" if comparison.equilibrium else "the state at the end"
+    what = "the state at the end" if comparison.ladder_of_paths else "the long-run mean"
     figure.suptitle(plain(f"{comparison.model.name}: {what}, as the population grows", 90), fontsize=12)
     legend_below(figure, grid[0, 0])
     return figure

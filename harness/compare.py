@@ -272,6 +272,7 @@ class _Harness:
             tuple(rows),
             paths,
             samples,
+            self.laddered is self.path,
         )
 
     def _spread(self, engine: str, rungs: list[Rung], target: Target, starved: str) -> Finding:

@@ -69,8 +69,8 @@ HEADINGS = ["check", "engine", "N", "runs", "worst", "gap [interval]", "within",
 class Comparison(Shown):
     """`verdict` is "agree", "differ" or "inconclusive", and `reasons` say why.
 
-    `rungs` holds the ladder of N. `paths` are runs at one moderate N, the ODE's among them, and `samples`
-    the runs at small N.
+    `rungs` holds the ladder of N, which is of the long run unless it is a `ladder_of_paths`. `paths` are runs at one
+    moderate N, the ODE's among them, and `samples` the runs at small N.
     """
 
     model: BaseModel
@@ -83,6 +83,7 @@ class Comparison(Shown):
     rungs: tuple[tuple[object, ...], ...]
     paths: Mapping[str, Run]
     samples: Mapping[str, Run]
+    ladder_of_paths: bool = False
 
     @property
     def verdict(self) -> str:

@@ -67,10 +67,15 @@ def _path(case, times, width, rtol, held=None, start=None):
     return np.array([ends[time][:-1] for time in times]).T
 
 
+def _check_traces(case):
+    """A test such as A > 0 is lost on a smoothed drain, which never quite empties, and on a tail that underflows."""
+    if case.drained & case.tested or (case.tested and case.features & {"bell", "onset"}):
+        raise NoReferenceError
+
+
 def path(case, times, **options):
     """Shares and then flows by time, and their error, from two solutions of different fineness."""
-    if case.drained & case.tested:
-        raise NoReferenceError  # a smoothed drain never quite empties its source
+    _check_traces(case)
     coarse, fine = _path(case, times, 1e-6, 1e-9, **options), _path(case, times, 1e-7, 1e-11, **options)
     error = np.abs(coarse - fine)
     if (error > 1e-3 * np.abs(fine) + 1e-5).any():
@@ -122,6 +127,7 @@ def growth_rate(case, shares):
 
 def covariance(case, time, width):
     """The linear-noise covariance, times N, by its own ODE. The Jacobian comes from the complex step."""
+    _check_traces(case)
     rates, change, size = Smoothed(case, case.population, width), stoichiometry(case), len(case.names)
 
     def slope(s, y):
