@@ -64,7 +64,8 @@ class Chain:
 
         With very many states, each of these times matters little, and shorter steps serve better.
         """
-        network, tests = self.process.network, []
+        network = self.process.network
+        tests: list[Expr] = []
         for switch in find_switches(tuple(reaction.rate for reaction in network.reactions), len(self.states))[0]:
             if switch.kind == LANDMARK or "time" not in switch.argument.leaves:
                 continue

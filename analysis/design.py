@@ -111,7 +111,7 @@ class Design:
             raise SettingsError(f"{describe_failures(status)}, too many to leave out. Narrow the ranges.")
         if lost:
             warn(f"{describe_failures(status)}. The {100 * lost:.2g}% of samples that hold them are left out.")
-        return {label: own.reshape(rows, each)[good] for label, own in values.items()}, good
+        return {label: own.reshape(rows, each)[good] for label, own in values.items()}, np.asarray(good)
 
 
 def _hardly_varies(values: Floats) -> bool:

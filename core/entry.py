@@ -18,7 +18,7 @@ def finite_number(value: Any) -> Any:
         raise ValueError("should be a number, without quotes")
     if isinstance(value, np.generic):  # before the comparison, which would overflow a float32
         value = float(value) if isinstance(value, np.floating) else value.item()
-    if not abs(value) < 1e308:
+    if not abs(value) < 1e308:  # type: ignore[operator]
         raise ValueError("should be a finite number")
     return value
 

@@ -87,7 +87,7 @@ def feedback(network: Network) -> tuple[np.ndarray, np.ndarray]:
             read[expr.values("count")] = True
     reached = reach(feeds)
     on_loop = (drives & reached.T).any(axis=1)
-    return reached[:, read].any(axis=1), (reached & reached.T)[:, on_loop].any(axis=1)
+    return np.asarray(reached[:, read].any(axis=1)), (reached & reached.T)[:, on_loop].any(axis=1)
 
 
 def _is_linear_transition(propensity: Expr, change: np.ndarray) -> bool:

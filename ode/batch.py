@@ -31,9 +31,9 @@ from .batchfloors import FloorPolicy, floor_policy
 from .batchsliding import is_flat
 from .batchswitches import make_watch
 from .integrate import integrate
+from .legs import stretches
 from .longrun import follow_to_rest
 from .small_counts import system_size
-from .solver import stretches
 from .steppers import Block
 from .timing import moving_times
 

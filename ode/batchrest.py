@@ -78,7 +78,7 @@ def _out_of_balance(network: Network, values: Mapping[str, Any], states: Floats)
         fluxes[j] = evaluate(reaction.propensity, name=values, count=states, time=0.0)
         sizes[j] = evaluate(magnitude(reaction.propensity), name=values, count=states, time=0.0)
     fluxes, sizes, change = np.nan_to_num(fluxes), np.nan_to_num(sizes), network.stoichiometry
-    return (np.abs(change @ fluxes) > _IMBALANCE * np.abs(change) @ sizes).any(axis=0)
+    return np.asarray((np.abs(change @ fluxes) > _IMBALANCE * np.abs(change) @ sizes).any(axis=0))
 
 
 def _on_threshold(network: Network, values: Mapping[str, Any], states: Floats) -> np.ndarray:

@@ -140,7 +140,8 @@ class SlidingWriter:
 
     def watched(self) -> dict[int, str]:
         """What the derivative reports to the loop, by row."""
-        rows, cell, results = self.rows, self.cell, {}
+        rows, cell = self.rows, self.cell
+        results: dict[int, str] = {}
         values = [*(self.on_side(switch.argument, 1) for switch in self.switches), *self.speeds]
         sizes = [*(self.on_side(magnitude(switch.argument), 1) for switch in self.switches), *self.gross]
         for k, (value, size) in enumerate(zip(values, sizes, strict=True)):

@@ -28,7 +28,7 @@ def _search(margins: Margins, start: float, end: float, depth: int, looks: Itera
     bends = np.abs(values[:, :-2] - 2 * values[:, 1:-1] + values[:, 2:])
     if not (np.fmin.reduce(values, axis=1) < np.fmax.reduce(bends, axis=1, initial=0.0)).any():
         return None
-    negative = (values[:, 1:] < 0).any(axis=0)
+    negative = np.asarray((values[:, 1:] < 0).any(axis=0))
     bend_beside = np.maximum(bends[:, _BEFORE], bends[:, _AFTER])
     may_dip = (np.minimum(values[:, :-1], values[:, 1:]) < bend_beside).any(axis=0)
     for part in np.flatnonzero(negative | may_dip):

@@ -38,7 +38,7 @@ def without_cases(network: Network, watch: Sequence[int]) -> Network:
 def _at_risk(network: Network, watch: Sequence[int], pool: Sequence[int]) -> list[int]:
     """The species of a pool from which new cases come."""
     change = network.stoichiometry
-    drawn_on = (change[:, change[list(watch)].sum(axis=0) > 0] < 0).any(axis=1)
+    drawn_on = np.asarray((change[:, change[list(watch)].sum(axis=0) > 0] < 0).any(axis=1))
     return [index for index in pool if drawn_on[index] and index not in watch]
 
 

@@ -10,7 +10,8 @@ from ..core.errors import OpioidsimError, warn
 from ..core.evaluate import Floats
 from ..core.network import Network
 from ..core.results import Paths
-from .solver import Leg, Solver, Step, solving
+from .legs import Leg, Step
+from .solver import Solver, solving
 
 RELATIVE_TOLERANCE = 1e-10
 _LOST_IN_THE_WHOLE = 1e-20  # of the largest amount: one that is negative by less is taken for rounding

@@ -90,7 +90,7 @@ class SmallCounts:
     def follow(self, regime: Regime, time: float, span: float, before: Floats, state: Floats) -> bool:
         """Look at a step from `before` to `state`, and say whether the solver must start again with new floors."""
         self._steps += 1
-        due = self._magnitudes is not None and (self._steps % _NOISE_EVERY == 0 or self.blurred.any())
+        due = self._magnitudes is not None and (self._steps % _NOISE_EVERY == 0 or bool(self.blurred.any()))
         if not due and (np.abs(state) > 10 * self.floors + SMALLEST).all():
             self._lost_at, self._regrowth = time, 0.0
             return False

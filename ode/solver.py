@@ -12,9 +12,7 @@ import itertools
 import math
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.integrate import LSODA, OdeSolver, Radau
@@ -23,10 +21,10 @@ from ..core.errors import LimitError
 from ..core.evaluate import Floats
 from ..core.events import settle
 from ..core.network import Network
-from ..core.schedule import Schedule
 from .crossing import first_exit
 from .field import Field
 from .filippov import choose_regime
+from .legs import Leg, Step, stretches
 from .regime import TRACE, Regime, Switching
 from .small_counts import NEGLIGIBLE, SmallCounts
 
@@ -47,51 +45,6 @@ def solving() -> Iterator[None]:
     with LSODA_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # the failure that follows has our own message
         yield
-
-
-def stretches(schedule: Schedule) -> Iterator[tuple[int, float, float, float]]:
-    """Runs of cells with no breakpoint inside and like widths: first cell, start, end and longest step.
-
-    Steps no longer than the cells around them cannot jump over a narrow peak.
-    """
-    edges, widths = schedule.edges, np.diff(schedule.edges)
-    breaks = np.isin(edges, schedule.breakpoints)
-    first, least, most = 0, widths[0], widths[0]
-    for cell in range(1, len(widths)):
-        if breaks[cell] or max(most, widths[cell]) > 4.5 * min(least, widths[cell]):
-            yield first, edges[first], edges[cell], 2 * least
-            first, least, most = cell, widths[cell], widths[cell]
-        least, most = min(least, widths[cell]), max(most, widths[cell])
-    yield first, edges[first], edges[-1], 2 * least
-
-
-@dataclass(frozen=True, eq=False)
-class Leg:
-    """The steps from one start of LSODA to the next. Its clock counts from `origin`, which keeps short times exact.
-
-    `crossed` are the switches whose crossing began it.
-    """
-
-    origin: float
-    regime: Regime
-    longest: float
-    floors: Floats
-    crossed: list[int]
-
-
-@dataclass(eq=False, slots=True)
-class Step:
-    """The unknowns go from `before` at time `start` to `after` at time `end`.
-
-    `interpolant` makes the path between, on the leg's clock. It must be called before the next step is taken.
-    """
-
-    leg: Leg
-    start: float
-    end: float
-    before: Floats
-    after: Floats
-    interpolant: Callable[[], Any]
 
 
 class Solver:
@@ -195,6 +148,8 @@ class Solver:
             try:
                 stepper.step()
             except ValueError:  # Radau's way to say that its step has shrunk to nothing
+                if method is not Radau:
+                    raise
                 stepper.status = "failed"
             if stepper.status == "failed" and not self._trouble and self._failures < _MOST_FAILURES:
                 self._failures += 1

@@ -65,7 +65,7 @@ def _free_directions(network: Network, state: Floats) -> tuple[list[int], Floats
             free, spanned = [*free, index], np.vstack([spanned, new / np.linalg.norm(new)])
     if not free:
         return free, np.zeros((len(state), 0))
-    return free, np.round(change @ np.linalg.pinv(change[free]), 12)
+    return free, np.round(change @ np.linalg.pinv(change[free]), 12).astype(float)
 
 
 def _judge(change: Floats, slopes: Floats) -> Stability:
