@@ -16,11 +16,12 @@ from ..core.kinetics import Kinetics
 from ..core.network import Network
 from ..core.reachability import ways_back
 from ..core.selection import Compartments, joined, watched
-from ..core.switches import LANDMARK, find_switches
+from ..core.switches import JUMP, LANDMARK, find_switches
 from ..harness.settings import output_grid
+from ..ode.averaged import averaged
 from ..ode.field import Field
 from ..ode.free import check_additive, free_state, slopes_per_case, upstream_stages, without_cases
-from ..ode.integrate import integrate
+from ..ode.integrate import integrate, whole_path
 from ..ode.onesided import has_corners, new_people
 
 _FEW_CASES = 0.1  # as a share of N
@@ -97,6 +98,7 @@ class Branching:
         grid, _ = output_grid(self._model, None, times, None)
         network, size = self._network, len(self.cases)
         lines = _Lines(network, tuple(map(network.species.index, self.cases)), grid[-1] or 1.0)
+        _refuse_slides(network, lines.watch, grid[-1] or 1.0)
         schedule = lines.field.kinetics.schedule
         knots = np.unique(np.concatenate([schedule.edges[-1] * np.linspace(0, 1, 1_001) ** 2, schedule.edges]))
         with np.errstate(all="ignore"):
@@ -116,6 +118,21 @@ class Branching:
             chances[begun] = np.clip(solved.y[:, -1], 0.0, 1.0).reshape(-1, size)
         found = np.prod(chances ** np.array(list(self.cases.values())), axis=1)
         return found if np.ndim(times) else float(found[0])
+
+
+def _refuse_slides(network: Network, watch: list[int], until: float) -> None:
+    """While the others slide along a threshold, a case's rate that reads it is an average that moves in time."""
+    rates = tuple(own.rate for own in network.reactions if any(index in watch for index, _ in own.change))
+    jumps = [own for own in find_switches(rates, len(network.species))[0] if own.kind == JUMP]
+    read = {index for own in jumps for index in own.argument.values("count")} - set(watch)
+    for piece in whole_path(network, until, 1e-6) if read else ():
+        switching = piece.leg.regime.switching
+        for k in piece.leg.regime.sliding:
+            if read.intersection(switching.switches[k].argument.values("count")):
+                raise ModelError(
+                    f"{network.source}: the others are held at {switching.describe(k)}, which probability_by cannot "
+                    "follow in time. Use extinction for the chance by each time."
+                )
 
 
 def _warn_of_early_threshold(network: Network, watch: tuple[int, ...], state: Floats) -> None:
@@ -159,7 +176,9 @@ def branching(model: ModelLike, *, population: int | None = None, compartments: 
         raise ModelError(f"{model.source}: a branching process needs whole stoichiometry and no events. Use ssa.")
     Kinetics(network, model.until).check_stochastic()
     cases, held = network.whole_initial()[list(watch)], model.at_rest().network(population)
-    lines, state = _Lines(held, watch, 1.0), free_state(held, watch, model.until)
+    state = free_state(held, watch, model.until)
+    held = averaged(held, state)
+    lines = _Lines(held, watch, 1.0)
     rates = lines.rates(0, 0.0, state)
     check_additive(held, watch, state)
     _warn_of_early_threshold(held, watch, state)

@@ -1,5 +1,6 @@
 """What compiled kernels have in common: `select`, interval rules, and calls through a function pointer."""
 
+import hashlib
 import math
 from typing import Any
 
@@ -15,11 +16,33 @@ from .jit import load_kernel, loaded_kernel
 # Kernels allocate nothing, so they do without reference counting, which would cost more than their work.
 # Only `entry_point` is called from Python, so they need no wrappers either, which are slow to compile.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-kernel = njit(**_OPTIONS)
-inline = njit(**_OPTIONS, forceinline=True)
 
 FLOATS = types.CPointer(types.float64)
 RATES = types.int64(FLOATS, FLOATS, types.float64, FLOATS)
+
+
+def _named(function: Any) -> Any:
+    """Give a closure a name of its own, from what it encloses.
+
+    Numba names machine code after the function and a counter. So two closures of one function, compiled in different
+    processes, could share a name, and a process that loaded both from the cache would run one in place of the other.
+    """
+    if function.__closure__:
+        enclosed = [cell.cell_contents for cell in function.__closure__]
+        names = [f"{own.__module__}.{own.__qualname__}" if callable(own) else repr(own) for own in enclosed]
+        suffix = "_" + hashlib.sha256(repr(names).encode()).hexdigest()[:12]
+        function.__name__, function.__qualname__ = function.__name__ + suffix, function.__qualname__ + suffix
+    return function
+
+
+def kernel(function: Any) -> Any:
+    """Compile a function for other kernels to call."""
+    return njit(**_OPTIONS)(_named(function))
+
+
+def inline(function: Any) -> Any:
+    """The same, and its code is put in place of each call."""
+    return njit(**_OPTIONS, forceinline=True)(_named(function))
 
 
 def exported(signature: Any) -> Any:

@@ -24,7 +24,7 @@ _STANDS_OUT = 1e3  # a pulse is so many times the rate around it
 def _highest(network: Network, rate: Expr, values: Mapping[str, Any], start: Any, end: Any) -> Any:
     """A bound on a rate over a span of time, for each person or unit of amount."""
     everyone = np.abs(network.initial).sum() or np.float64(network.population)
-    names = {key: (np.float64(values[key]),) * 2 for key in rate.values("name")}
+    names = {key: (np.asarray(values[key], float),) * 2 for key in rate.values("name")}
     counts = [(np.float64(0), everyone)] * len(network.species)
     return enclose(rate, name=names, count=counts, time=(start, end))[1] / (1.0 if network.people else everyone)
 

@@ -7,13 +7,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from .evaluate import evaluate
-from .expr import COMPARISONS, POPULATION, TIME, ZERO, Expr, count, factors
+from .expr import COMPARISONS, ONE, POPULATION, TIME, ZERO, Expr, count, factors
 from .names import Names, Origins
 from .schema import Declaration
 
 Slip = tuple[tuple[str, ...], str]
 Found = tuple[str, dict[str, Any]]  # a kind of slip, and what its message needs
 _YEARS = (1900, 2200)
+_NO_LIMIT = 1e8  # a limit this high is meant never to be reached
 _MESSAGES = {
     "source": "has {source} as a factor. A rate is per person in {source}, so the flow counts {source} twice. Leave it "
     "out, or if you do mean crowding, write {source} ** 1.",
@@ -22,6 +23,9 @@ _MESSAGES = {
     "arrivals": "has N as a factor. People already arrive at rate * N, so N counts twice. Leave it out.",
     "count": "compares {shares} with {number:g}. A compartment's name is its share of N, not a number of people. "
     "Compare it with {number:g} / N.",
+    "share": "compares a number of people with {number:g}, which looks like a share. Leave out the * N.",
+    "tie": "stops at a limit with <= or >, and the rate of {other!r} stops at the same limit with < or >=. With whole "
+    "people one of them gets the last place, which the ODE cannot see. Write the two conditions in the same way.",
     "equal": "tests a compartment for equality. The ODE passes that value in no time, and whole people may step over "
     "it, so the engines will differ. Use >= or <=.",
     "instant": "tests t for equality, which holds for no length of time and so changes nothing. Give a span, as in "
@@ -44,6 +48,22 @@ def find_slips(spec: Declaration, names: Names, origins: Origins) -> Iterator[Sl
                 for kind, details in reader.in_rate(rates[key], move.source):
                     # A year in a parameter is one slip, however many rates use it.
                     yield (kind,) if kind == "year" else (kind, key), f"{where}: {_MESSAGES[kind].format(**details)}"
+    for key, other in _unlike_ties(names.rates):
+        yield ("tie", key), f"{origins.where(['transitions', key, 'rate'])}: {_MESSAGES['tie'].format(other=other)}"
+
+
+def _unlike_ties(rates: Mapping[str, Expr]) -> Iterator[tuple[str, str]]:
+    """Pairs of rates that read one limit, and put the state right on it on different sides."""
+    tie_is_below: dict[bool, dict[tuple[Expr, Expr], str]] = {True: {}, False: {}}
+    for key, rate in rates.items():
+        for node in rate.walk():
+            if node.op in ("lt", "le", "gt", "ge") and ZERO not in node.args and "count" in node.leaves:
+                (first, second), swapped = node.args, "count" not in node.args[0].leaves
+                sides = (second, first) if swapped else (first, second)
+                tie_is_below[(node.op in ("le", "gt")) != swapped].setdefault(sides, key)
+    for sides, key in tie_is_below[True].items():
+        if (other := tie_is_below[False].get(sides, key)) != key:
+            yield key, other
 
 
 def looks_like_year(time: float, time_unit: str) -> bool:
@@ -70,7 +90,7 @@ class _Reader:
         self.compartments = list(spec.compartments)
 
     def in_rate(self, rate: Expr, source: str | None) -> Iterator[Found]:
-        if source is not None and _has_factor(rate, count(self.compartments.index(source))):
+        if source is not None and _counts_twice(rate, count(self.compartments.index(source))):
             yield "source", {"source": source}
         if any(_powers_of_n(term) < 0 and _has_share(term) for term in _terms(rate)):
             yield "divided", {}
@@ -80,6 +100,9 @@ class _Reader:
             if node.op in COMPARISONS:
                 yield from self._in_comparison(node.op, *node.args)
                 yield from self._in_comparison(node.op, *node.args[::-1])
+            elif node.op == "add" and len(node.args) == 2 and node.args[0] == ONE and node.args[1].op == "neg":
+                if (ratio := node.args[1].args[0]).op == "div":  # as in 1 - T / beds
+                    yield from self._in_comparison("lt", *ratio.args)
             elif node.op == "add" and TIME in node.args:
                 for term in node.args:
                     if term.op == "neg":
@@ -100,7 +123,10 @@ class _Reader:
         stepped = any(node.op in (*COMPARISONS, "floor", "min", "max") for node in side.walk())
         if exact and "count" in side.leaves and not stepped and number != 0 and "count" not in other.leaves:
             yield "equal", {}
-        if number is not None and number > self.largest_share and _is_sum_of_shares(side):
+        above, below = factors(side)
+        if number is not None and 0 < number < 0.5 and below == [POPULATION] and _are_people(above):
+            yield "share", {"number": number}
+        if number is not None and self.largest_share < number < _NO_LIMIT and _is_sum_of_shares(side):
             yield "count", {"shares": " + ".join(self.compartments[i] for i in side.values("count")), "number": number}
 
     def _calendar(self, expr: Expr) -> Iterator[Found]:
@@ -114,6 +140,19 @@ def _terms(rate: Expr) -> list[Expr]:
     if rate.op in ("add", "neg", "if"):
         return [term for arg in rate.args[rate.op == "if" :] for term in _terms(arg)]
     return [rate]
+
+
+def _are_people(above: list[Expr]) -> bool:
+    """Whether these factors over N make a compartment's share times N."""
+    return len(above) == 2 and POPULATION in above and any(factor.op == "count" for factor in above)
+
+
+def _counts_twice(rate: Expr, source: Expr) -> bool:
+    """Whether a rate, or a term of it that is a contact, is in proportion to its source. A ratio of it is not."""
+    if any(node.op == "div" and source in node.args[1].walk() for node in rate.walk()):
+        return False
+    contacts = [term for term in _terms(rate) if len(term.values("count")) > 1]
+    return any(_has_factor(part, source) for part in (rate, *contacts))
 
 
 def _has_factor(rate: Expr, factor: Expr) -> bool:

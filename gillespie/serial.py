@@ -85,7 +85,6 @@ def _driver(steps: Any, begin: Any = _nothing) -> Any:
         control[DONE] = 1.0
         return 0
 
-    run_replicates.__name__ = f"run_{steps.__name__}"
     return run_replicates
 
 

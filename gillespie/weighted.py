@@ -145,7 +145,6 @@ def _driver(move: Any) -> Any:
                 tally[NOW], tally[STEP], control[DONE], copies, spare = later, step, later / until, spare, copies
         return 0
 
-    evolve.__name__ = f"evolve_{move.__name__}"
     return evolve
 
 

@@ -72,12 +72,14 @@ class Sweeper:
         self.replicates = whole_number("replicates", replicates, MAX_REPLICATES) if self.engine != "ode" else 1
         if rtol is not None and (self.engine != "ode" or not 1e-12 <= positive_number("rtol", rtol) <= 1e-2):
             raise SettingsError("rtol is a setting of the ode engine, between 1e-12 and 0.01.")
+        varying = None
         if until in (math.inf, "equilibrium"):
             if self.engine != "ode" or flows or times is not None:
                 raise SettingsError(
                     "At equilibrium there are no times or cumulative flows, and only the ode engine gets there. "
                     "Give a long until instead."
                 )
+            varying = Inputs(model, names, population)
             model, self.times = model.at_rest(), np.array([math.inf])
         else:
             grid, horizon = output_grid(model, until, times, None)
@@ -93,7 +95,10 @@ class Sweeper:
         if self.engine == "ode":
             from ..ode.batch import Batch
 
-            self._batch = Batch(self.inputs, self.times, rtol or DEFAULT_RTOL, list(self.flows.values()))
+            rtol, lead_in = rtol or DEFAULT_RTOL, None
+            if varying is not None and varying.network.varies_with_time and not network.events:
+                lead_in = Batch(varying, np.array([model.until]), rtol)
+            self._batch = Batch(self.inputs, self.times, rtol, list(self.flows.values()), lead_in=lead_in)
         elif self.engine == "agents":
             from ..abm.community import Headcount
             from ..abm.rules import require_people

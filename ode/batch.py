@@ -19,6 +19,7 @@ from ..core.formulas import separate
 from ..core.inputs import Inputs
 from ..core.jit import load_kernel
 from ..core.jitmath import FLOATS, aligned, entry_point
+from ..core.network import Network
 from ..core.pulses import may_have_short_pulse
 from ..core.rounding import may_cancel
 from ..core.schedule import make_schedule
@@ -65,12 +66,21 @@ class Solved:
 class Batch:
     """Compiles for some inputs of a model, then solves any number of points.
 
-    With `times` of `[inf]` it finds where each path settles, and the model's rates must be held.
+    With `times` of `[inf]` it finds where each path settles, and the model's rates must be held. Each path then
+    starts where that of `lead_in` ends, which is the batch of the rates as they vary up to the horizon.
     """
 
     def __init__(
-        self, inputs: Inputs, times: Floats, rtol: float, flows: Sequence[int] = (), *, strict: bool = False
+        self,
+        inputs: Inputs,
+        times: Floats,
+        rtol: float,
+        flows: Sequence[int] = (),
+        *,
+        strict: bool = False,
+        lead_in: "Batch | None" = None,
     ) -> None:
+        self.lead_in = lead_in
         self.inputs, self.network, self.rtol, self.outputs = inputs, inputs.network, rtol, len(times)
         self.settling = times[-1] == math.inf
         self.times = inputs.model.until * _FOR_EVER if self.settling else times
@@ -115,6 +125,9 @@ class Batch:
             return rows
 
         status = np.where(np.isnan(initial[0]), loop.BAD_START, loop.STIFF).astype(np.int8)
+        if self.lead_in:
+            ends, outcomes = self.lead_in._chunk(columns, implicit, control)
+            initial, status = ends[: len(initial), :, 0], np.where(outcomes == loop.SOLVED, status, outcomes)
         for group, rate in self.code.moves:
             if rate.leaves <= {"num", "name"}:
                 parts = table([self._rates[j] for j in group])
@@ -208,6 +221,7 @@ class Batch:
             ends = np.abs(results[:species, done, 0])
             if closely:
                 status[done[kinds == rest.UNSEEDED]] = loop.UNSEEDED
+                status[done[kinds == rest.DOUBTFUL]] = loop.GIVEN_UP
                 status[done[kinds >= rest.UNSTABLE]] = loop.UNSETTLED
                 bounded = (ends < 2 * np.abs(points.results[:species, done, 0]).sum(axis=0)).all(axis=0)
                 status[done[(kinds == rest.MOVING) & bounded & (not self.network.events)]] = loop.GIVEN_UP
@@ -244,13 +258,19 @@ class Batch:
             points.status[k] = loop.UNSETTLED
             if control[CANCEL]:
                 continue
-            network = self.inputs.model_at(columns[:, k]).network(self.network.population)
+            network = self._network_at(columns, points, k)
             found = follow_to_rest(network, self.inputs.model.until, _MOST_STEPS_TO_REST)[0]
             if found is not None and not found.stability.growing:
                 results[: len(found.state), k, 0] = found.state
                 own = _of_points(values, np.array([k]))
                 kind = rest.classify(self.code.network, own, points.initial[:, [k]], found.state[:, None])[0]
+                if kind == rest.DOUBTFUL and rest.grows_if_seeded(network, found.state, self.inputs.model.until):
+                    kind = rest.UNSEEDED
                 points.status[k] = loop.UNSEEDED if kind == rest.UNSEEDED else loop.SOLVED
+
+    def _network_at(self, columns: Floats, points: loop.Points, k: int) -> Network:
+        network = self.inputs.model_at(columns[:, k]).network(self.network.population)
+        return dataclasses.replace(network, initial=points.initial[:, k].copy()) if self.lead_in else network
 
     def _groups(self, values: Mapping[str, Any], count: int) -> list[tuple[np.ndarray, dict[str, float]]]:
         """The points that share a schedule, and values that give it."""
@@ -330,7 +350,7 @@ class Batch:
                 return
             notes: list[str] = []
             try:
-                network = self.inputs.model_at(columns[:, k]).network(self.network.population)
+                network = self._network_at(columns, points, k)
                 paths = integrate(network, self.times, rtol=max(self.rtol / 100, 1e-12), warn=notes.append)
             except RateError as error:
                 points.status[k] = loop.NEGATIVE if error.value < 0 else loop.UNDEFINED

@@ -278,7 +278,6 @@ def _driver(attempt: Any, stiff: bool) -> Any:
                 if verdict == switches.HOPPED:
                     marks[FRESH, i] = 1
 
-    solve.__name__ = f"solve_{attempt.__name__}"
     return solve
 
 

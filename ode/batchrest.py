@@ -9,12 +9,13 @@ from scipy.linalg import orth
 
 from ..core.evaluate import Floats, evaluate
 from ..core.network import Network
-from ..core.reachability import possible_reactions
+from ..core.reachability import feedback, possible_reactions
 from ..core.rounding import magnitude
 from ..core.switches import JUMP, draining, find_switches
-from .onesided import jacobians
+from .longrun import follow_to_rest
+from .onesided import has_corners, jacobians, new_people, not_additive
 
-STABLE, NEUTRAL, UNSEEDED, UNSTABLE, MOVING = range(5)
+STABLE, NEUTRAL, UNSEEDED, DOUBTFUL, UNSTABLE, MOVING = range(6)
 _NEUTRAL = 1e-9  # a growth rate this small, next to the fastest rate, is taken as zero
 _IMBALANCE = 1e-3
 _MOST_NUMBERS = 200_000  # in one array of Jacobians
@@ -23,7 +24,8 @@ _MOST_NUMBERS = 200_000  # in one array of Jacobians
 def classify(network: Network, values: Mapping[str, Any], starts: Floats, states: Floats) -> np.ndarray:
     """The kind of each state, which is a column of `states`. `values` has a number, or an array by point.
 
-    A state is UNSEEDED if it is unstable only to people in compartments that nobody can reach from the start.
+    A state is UNSEEDED if it is unstable only to people in compartments that nobody can reach from the start. It is
+    DOUBTFUL if there are such compartments, and a threshold keeps the plain slopes from telling what they would do.
     """
     kinds, size = np.empty(states.shape[1], np.int8), max(_MOST_NUMBERS // len(states) ** 2, 1)
     for first in range(0, len(kinds), size):
@@ -43,22 +45,42 @@ def _classify(network: Network, values: Mapping[str, Any], starts: Floats, state
     moving = _out_of_balance(network, values, states)
 
     # A path that slides along a threshold has other equations, and it was followed closely all the way.
-    held = _on_threshold(network, values, states)
+    held, shared = _on_threshold(network, values, states)
     growth[held], moving[held] = -1.0, False
     kinds = np.where(
         moving, MOVING, np.where(growth > _NEUTRAL, UNSTABLE, np.where(growth < -_NEUTRAL, STABLE, NEUTRAL))
     )
 
     # Empty compartments are also looked at alone, where no faster rate can hide a slow invasion.
-    some = np.flatnonzero(empty.any(axis=0) & ~moving)
+    some = np.flatnonzero(empty.any(axis=0) & ~moving & ~shared)
     invaded = some[_growth(_among(along_new_people[some], empty[:, some])) > _NEUTRAL]
     kinds[invaded] = UNSTABLE
     for point in invaded:
-        point_values = {key: float(value[point] if np.ndim(value) else value) for key, value in values.items()}
-        reachable = _reachable(network, point_values, starts[:, point])
+        reachable = _reachable(network, _at(values, point), starts[:, point])
         if _growth(_among(along_new_people[[point]], (empty[:, point] & reachable)[:, None]))[0] <= _NEUTRAL:
             kinds[point] = UNSEEDED
+
+    untried = empty & (starts == 0) & feedback(network)[1][:, None]
+    for point in np.flatnonzero(untried.any(axis=0) & (kinds <= NEUTRAL)) if has_corners(network) else ():
+        own = dataclasses.replace(network, values=_at(values, point))
+        if (untried[:, point] & ~_reachable(network, own.values, starts[:, point])).any() and (
+            shared[point] or not_additive(own, states[:, point], untried[:, point])
+        ):
+            kinds[point] = DOUBTFUL
     return kinds
+
+
+def _at(values: Mapping[str, Any], point: int) -> dict[str, float]:
+    return {key: float(value[point] if np.ndim(value) else value) for key, value in values.items()}
+
+
+def grows_if_seeded(network: Network, state: Floats, horizon: float) -> bool:
+    """For a DOUBTFUL state: whether a trace of people in each empty compartment fails to die out."""
+    seeded = (state == 0) & feedback(network)[1]
+    trace = 1e-9 * np.abs(state).sum()
+    start = state + trace * new_people(network, state)[:, seeded].sum(axis=1)
+    rest = follow_to_rest(dataclasses.replace(network, initial=start), horizon, 5_000)[0]
+    return rest is None or bool(rest.state[seeded].sum() > 10 * trace * seeded.sum())
 
 
 def _among(matrices: Floats, mask: np.ndarray) -> Floats:
@@ -81,16 +103,19 @@ def _out_of_balance(network: Network, values: Mapping[str, Any], states: Floats)
     return np.asarray((np.abs(change @ fluxes) > _IMBALANCE * np.abs(change) @ sizes).any(axis=0))
 
 
-def _on_threshold(network: Network, values: Mapping[str, Any], states: Floats) -> np.ndarray:
-    held = np.zeros(states.shape[1], dtype=bool)
+def _on_threshold(network: Network, values: Mapping[str, Any], states: Floats) -> tuple[np.ndarray, np.ndarray]:
+    """The states on any threshold, and those on one that more than empty counts put them on."""
+    held, shared = np.zeros((2, states.shape[1]), dtype=bool)
     for j in draining(network):
         held |= states[network.reactions[j].source] <= 1e-12 * network.population
     for switch in find_switches(tuple(reaction.rate for reaction in network.reactions), len(states))[0]:
         if switch.kind == JUMP:
             argument = evaluate(switch.argument, name=values, count=states, time=0.0)
             offset = argument - np.rint(argument) if switch.staircase else argument
-            held |= np.abs(offset) <= 1e-8 * evaluate(magnitude(switch.argument), name=values, count=states, time=0.0)
-    return held
+            on = np.abs(offset) <= 1e-8 * evaluate(magnitude(switch.argument), name=values, count=states, time=0.0)
+            held |= on
+            shared |= on & states[switch.argument.values("count")].any(axis=0)
+    return held, shared
 
 
 def _reachable(network: Network, values: Mapping[str, float], start: Floats) -> np.ndarray:

@@ -99,7 +99,7 @@ def elasticities(
     if resting:
         if flows.any():
             raise SettingsError(f"{label} counts events, which have no equilibrium. Give a time, as in at=10.")
-        times, rest = np.array([np.inf]), _resting(scaled, network)
+        times, rest = np.array([np.inf]), _resting(_with_factors(as_model(model))[0], network)
         values = np.array([species @ rest.state])
         forward, adjoint = (
             at_rest(rest.network, rest.state, species, moves, adjoint=own)[None] for own in (False, True)

@@ -10,6 +10,7 @@ from ..core.catalogue import ModelLike, as_model
 from ..core.errors import ModelError, warn
 from ..core.evaluate import Floats
 from ..core.network import Network
+from ..core.reachability import feedback, possible_reactions
 from ..core.selection import joined
 from .field import Field
 from .longrun import Rest, follow_to_rest
@@ -131,6 +132,7 @@ class _Search:
     def other_starts(self) -> Iterator[Floats]:
         """States with the same conserved totals as the start, each as far towards a spread one as the counts allow."""
         start, laws = self.network.initial, self.balance.laws
+        yield from self._starts_without_cases()
         for aim in self.spread(0).T[:_PATHS]:
             for pool in self.network.closed_pools:
                 aim[pool] = (aim[pool] + 1e-6 * self.size) * start[pool].sum() / (aim[pool] + 1e-6 * self.size).sum()
@@ -138,3 +140,26 @@ class _Search:
             falling = (move < -1e-9 * self.size) & self.network.counted
             state = start + min(1.0, np.min(start[falling] / -move[falling], initial=1.0)) * move
             yield np.where(self.network.counted, np.maximum(state, 0.0), start)
+
+    def _starts_without_cases(self) -> Iterator[Floats]:
+        """The start with everyone moved out of a compartment that can multiply, and out of all that it would refill."""
+        network, tried = self.network, set()
+        anywhere = dataclasses.replace(network, initial=np.where(network.counted, 1.0, network.initial))
+        for index in np.flatnonzero(feedback(network)[1]).tolist():
+            empty = {index}
+            while ways := [
+                network.reactions[j]
+                for j in possible_reactions(anywhere, empty)
+                if (network.stoichiometry[sorted(empty), j] > 0).any()
+            ]:
+                if any(reaction.needs.keys() <= empty for reaction in ways):
+                    break
+                empty.update(source for reaction in ways for source in reaction.needs)
+            start = np.where(np.isin(np.arange(len(network.species)), list(empty)), 0.0, network.initial)
+            if ways or frozenset(empty) in tried or not all(start[pool].any() for pool in network.closed_pools):
+                continue
+            tried.add(frozenset(empty))
+            for pool in network.closed_pools:
+                start[pool] *= network.initial[pool].sum() / start[pool].sum()
+            if np.allclose(self.balance.laws @ (start - network.initial), 0, atol=1e-9 * self.size):
+                yield start

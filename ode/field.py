@@ -27,7 +27,7 @@ class Functions:
 
     def __call__(self, row: Floats, time: float | Floats, state: Floats) -> Floats:
         out = np.empty((len(self.exprs), *state.shape[1:]))
-        self._function(state, row, np.float64(time), out)
+        self._function(state, row, time if isinstance(time, np.ndarray) else np.float64(time), out)
         return out
 
     def _derivatives(self, leaf: str) -> tuple["Functions", list[int], list[int]]:

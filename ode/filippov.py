@@ -9,7 +9,7 @@ of one threshold, such as `T < cap` and `cap - T <= 0`, always flip together.
 """
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -23,7 +23,7 @@ Sides = tuple[int, ...]
 _TOUCH, _NUDGE = 4.0, 8.0  # in slacks
 _ROUNDING = 1e-12  # of the flows that a speed is the balance of
 _DRIFT = 1e-7  # of its magnitude: how far an argument may stray from a threshold that it slides along
-_MOST_TRIES = 300
+_MOST_TRIES, _MOST_EXCLUSIVE = 300, 8
 
 
 def choose_regime(
@@ -41,6 +41,19 @@ def choose_regime(
         return plain
     meeting = _Meeting(plain, time, state, crossed, slid)
     return meeting.resolve() if meeting.thresholds else plain
+
+
+def _pushes_back(speeds: Floats) -> bool:
+    """Whether crossing each threshold can only slow its own argument, and no crossings together undo that.
+
+    `speeds` is by threshold and corner, and the corners count in binary, with the last threshold fastest.
+    """
+    bits, rounding = 2 ** np.arange(len(speeds))[::-1], _ROUNDING * np.abs(speeds).max()
+    for corner in range(speeds.shape[1]):
+        response = speeds[:, corner | bits] - speeds[:, corner & ~bits]
+        if (np.diag(response) > rounding).any() or np.linalg.det(-response / np.abs(speeds).max()) < -_ROUNDING:
+            return False
+    return True
 
 
 class _Meeting:
@@ -90,6 +103,8 @@ class _Meeting:
             tried.add(sides)
             regime = self._regime(sides)
             changes = self._faults(sides, regime)
+            if changes and sides.count(SLIDING) > 1 and (exclusive := self._exclusive(sides)):
+                regime, changes = exclusive, []
             if not changes:
                 self._allow_for_nudges(regime)
                 return regime
@@ -101,21 +116,49 @@ class _Meeting:
             "min(1, max(0, 1000 * (cap - T))), or use a stochastic engine."
         )
 
-    def _levels(self, corners: Floats) -> Floats:
-        """Switches by corners, where a corner is a column that says BELOW or ABOVE for each threshold."""
+    def _at_corners(self, corners: Floats, sliding: Sequence[int] = (), *, exclusive: bool = False) -> Regime:
+        """The regime of these corners. A corner is a column that says BELOW or ABOVE for each threshold."""
         shifts = corners * self.nudges[:, None] - self.offsets[self.thresholds, None]
         states = np.maximum(self.state[:, None] + self.moves @ shifts, self.least[:, None])
         levels = self.switching.levels(self.plain.row, self.time, states)
         levels[self.resting] = self.plain.levels[self.resting]
-        return levels
+        switches = tuple(self.thresholds[i] for i in sliding)
+        return Regime(self.switching, self.plain.cell, levels, switches, states, exclusive=exclusive)
 
     def _regime(self, sides: Sides) -> Regime:
         sliding = [i for i, side in enumerate(sides) if side == SLIDING]
         corners = np.tile(np.array([[side or BELOW] for side in sides], float), 1 + len(sliding))
         corners[sliding, range(1, 1 + len(sliding))] = ABOVE
-        return Regime(
-            self.switching, self.plain.cell, self._levels(corners), tuple(self.thresholds[i] for i in sliding)
-        )
+        return self._at_corners(corners, sliding)
+
+    def _exclusive(self, sides: Sides) -> Regime | None:
+        """A consistent slide on m thresholds whose corners have just m + 1 different fluxes, if this is one.
+
+        An overflow ward is such a case: people go to the first ward, or to the second, or to neither. The m conditions
+        of the slide then fix the share of the time in each.
+        """
+        sliding = [i for i, side in enumerate(sides) if side == SLIDING]
+        if len(sliding) > _MOST_EXCLUSIVE:
+            return None
+        corners = np.array(list(itertools.product(*([side] if side else [BELOW, ABOVE] for side in sides))), float).T
+        state, every = np.maximum(self.state, self.least), self._at_corners(corners)
+        fluxes = self.switching.fluxes(every.row, self.time, every.inputs(state))
+        different = np.sort(np.unique(fluxes, axis=1, return_index=True)[1])
+        effects = self.normals[self.thresholds] @ every.change
+        if len(different) != len(sliding) + 1 or not _pushes_back(effects[sliding] @ fluxes):
+            return None
+        regime = self._at_corners(corners[:, different], sliding, exclusive=True)
+        below, jumps = regime.sides(self.time, state)
+        weights = regime.weights(self.time, state, below, jumps)
+        inside = (weights >= -WEIGHT_SLACK / 2).all() and weights.sum() <= 1 + WEIGHT_SLACK / 2
+        return regime if inside and not self._left_wrongly(sides, below + jumps @ weights) else None
+
+    def _left_wrongly(self, sides: Sides, flux: Floats) -> list[int]:
+        """The thresholds that this choice leaves, although the flux leads back to them."""
+        effects = self.normals[self.thresholds] @ self.plain.change
+        speeds = effects @ flux + self.by_time[self.thresholds]
+        noise = _ROUNDING * np.abs(effects) @ np.abs(flux)
+        return [i for i, side in enumerate(sides) if side * speeds[i] < -noise[i]]
 
     def _faults(self, sides: Sides, regime: Regime) -> list[tuple[int, int]]:
         """Changes of side that might mend this choice, best first. There are none if it is consistent."""
@@ -130,16 +173,12 @@ class _Meeting:
             if not (attracts and np.isfinite(weights).all() and self._adds_up(sides, below, jumps)):
                 return [(i, side) for i in sliding for side in (ABOVE, BELOW)]
 
-        flux = below + jumps @ weights
-        speeds = effects @ flux + self.by_time[self.thresholds]
-        noise = _ROUNDING * np.abs(effects) @ np.abs(flux)
         changes = []
         for i, weight in zip(sliding, weights, strict=True):
             if not -WEIGHT_SLACK / 2 <= weight <= 1 + WEIGHT_SLACK / 2:
                 changes.append((i, BELOW if weight < 0 else ABOVE))
-        for i, side in enumerate(sides):
-            if side * speeds[i] < -noise[i]:
-                changes += [(i, SLIDING), (i, -side)]
+        for i in self._left_wrongly(sides, below + jumps @ weights):
+            changes += [(i, SLIDING), (i, -sides[i])]
         return changes
 
     def _adds_up(self, sides: Sides, below: Floats, jumps: Floats) -> bool:
@@ -150,7 +189,7 @@ class _Meeting:
         if jumps.shape[1] < 2:
             return True
         corner = np.array([[side or ABOVE] for side in sides], float)
-        above = Regime(self.switching, self.plain.cell, self._levels(corner))
+        above = self._at_corners(corner)
         flux = above.sides(self.time, np.maximum(self.state, self.least))[0]
         gaps = np.abs(flux - below - jumps.sum(axis=1))
         return bool((gaps <= 1e-9 * (np.abs(below) + np.abs(jumps).sum(axis=1))).all())

@@ -11,6 +11,7 @@ from ..core.expr import ZERO, count
 from ..core.network import Network
 from ..core.reachability import possible_reactions, reach
 from ..core.selection import joined
+from .averaged import averaged
 from .equilibria import find_equilibria
 from .field import Field
 from .longrun import follow_to_rest
@@ -111,7 +112,7 @@ def with_stages(network: Network, watch: Sequence[int], horizon: float) -> tuple
         watch = [*watch, *stages]
         state = free_state(network, watch, horizon)
     empty = np.flatnonzero((state == 0) & network.counted)
-    slopes = finite(slopes_along(network, 0.0, state, new_people(network, state)[:, empty]))
+    slopes = finite(slopes_along(averaged(network, state), 0.0, state, new_people(network, state)[:, empty]))
     leads_to = reach(((network.stoichiometry[empty] > 0) @ (slopes > 0)).T)
     cases = np.isin(empty, watch)
     on_the_way = leads_to[cases].any(axis=0) & leads_to[:, cases].any(axis=1)

@@ -6,6 +6,7 @@ holds it.
 """
 
 import contextlib
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..core.errors import ModelError, OpioidsimError
 from ..core.evaluate import Floats
 from ..core.network import Network
 from ..core.reachability import without_idle_reactions
+from .integrate import integrate
 from .newton import Balance, SlidingBalance, roots
 from .regime import Regime
 from .solver import Solver, solving
@@ -84,10 +86,15 @@ def _rest_near(balance: Balance, regime: Regime, state: Floats, *, final: bool) 
 
 
 def stable_rest(model: BaseModel, network: Network, otherwise: str) -> Rest:
-    """The stable equilibrium that the start reaches, or an error that ends with the advice `otherwise`."""
+    """The stable equilibrium that the start reaches, or an error that ends with the advice `otherwise`.
+
+    `network` has the model's rates as they are held from its horizon on. Up to there, the path follows them in time.
+    """
     if network.events:
         raise ModelError(f"{model.source}: has events, so its rates alone do not fix an equilibrium. {otherwise}")
     network.check_start()
+    if (varying := model.network(network.population)).varies_with_time:
+        network = dataclasses.replace(network, initial=integrate(varying, np.array([model.until])).counts[:, 0, 0])
     rest = follow_to_rest(network, model.until)[0]
     if rest is None or not rest.stability.stable:
         cause = "its path does not come to rest" if rest is None else "its path ends where a push would not die away"

@@ -58,7 +58,7 @@ class Noise:
 def _local(regime: Regime, time: float, state: Floats) -> tuple[Floats, Floats]:
     """The Jacobian and the diffusion matrix."""
     change = regime.change
-    kicks = regime.projection(time, state) @ change if regime.sliding else change
+    kicks = regime.kicks(time, state)
     return change @ regime.flux_jacobian(time, state), (kicks * np.abs(regime.flux(time, state))) @ kicks.T
 
 
@@ -199,7 +199,7 @@ def noise_at_rest(network: Network, state: Floats) -> Noise:
                 raise _cannot_follow(regime, touched[0], "switches right at the equilibrium")
         jacobian, diffusion = _local(regime, 0.0, state)
         # Only the reactions that fire there make scatter, and a count that is empty stays so.
-        kicks = regime.projection(0.0, state) @ regime.change[:, flux != 0]
+        kicks = regime.kicks(0.0, state)[:, flux != 0]
         basis = orth(kicks, rcond=1e-10) if kicks.any() else np.zeros((len(state), 0))
         if not basis.size:
             return Noise(state, np.zeros_like(jacobian), np.zeros(len(state)), jacobian, regime)

@@ -18,6 +18,7 @@ import numpy as np
 from ..core.evaluate import OPERATIONS, Floats, fold
 from ..core.expr import COMPARISONS, Expr
 from ..core.network import Network
+from ..core.reachability import reach
 
 _NEAR, _NEARER = 1e-50, 1e-100  # people
 _TIE = 1e-13
@@ -110,7 +111,8 @@ def along(expr: Expr, values: Mapping[str, Any], time: float, states: Any, direc
     def leaf(node: Expr) -> Dual:
         if node.op == "count":
             return Dual(states[node.value], directions[node.value], np.abs(states[node.value]))
-        number = np.float64(time if node.op == "time" else values[node.value] if node.op == "name" else node.value)
+        given = time if node.op == "time" else values[node.value] if node.op == "name" else node.value
+        number = np.asarray(given, float)
         return Dual(number, 0.0, np.abs(number))
 
     return fold(expr, leaf, _RULES)
@@ -174,22 +176,36 @@ def finite(slopes: Floats) -> Floats:
     return np.nan_to_num(slopes, posinf=STEEP, neginf=-STEEP)
 
 
-def not_additive(network: Network, state: Floats, empty: np.ndarray) -> list[str]:
-    """The reactions that change the `empty` species, and whose slope into them all is not the sum over each."""
-    if empty.sum() < 2:
-        return []
+def not_additive(network: Network, state: Floats, cases: np.ndarray) -> list[str]:
+    """The reactions that change the empty species `cases`, and whose slope is not the sum of what each person brings.
+
+    People in any other empty species that cases would fill are counted too, since a rate may read their ratio.
+    """
+    empty = cases | ((state == 0) & network.counted)
     each = new_people(network, state)[:, empty]
-    amounts = 1 + np.arange(empty.sum()) / empty.sum()
-    slopes = slopes_along(network, 0.0, state, np.column_stack([each, each @ amounts]))
+    slopes = slopes_along(network, 0.0, state, each)
+    filled = reach(((network.stoichiometry[empty] > 0) @ (slopes > 0)).T)[cases[empty]].any(axis=0)
+    if filled.sum() < 2:
+        return []
+    evenly = 1 + np.arange(filled.sum()) / filled.sum()
+    mixtures = np.column_stack([evenly, evenly[:, None] + 1e4 * np.eye(filled.sum())])
+    together, slopes = slopes_along(network, 0.0, state, each[:, filled] @ mixtures), slopes[:, filled]
     with np.errstate(all="ignore"):
-        apart = np.abs(slopes[:, -1] - slopes[:, :-1] @ amounts) > 1e-9 * np.abs(slopes).sum(axis=1)
-    return [network.reactions[j].name for j in np.flatnonzero(apart & network.stoichiometry[empty].any(axis=0))]
+        apart = np.abs(together - slopes @ mixtures) > 1e-9 * (np.abs(together) + np.abs(slopes) @ mixtures)
+    changing = network.stoichiometry[cases].any(axis=0)
+    return [network.reactions[j].name for j in np.flatnonzero(apart.any(axis=1) & changing)]
 
 
-def growth_rate(network: Network, time: float, state: Floats, empty: np.ndarray) -> float:
-    """The rate at which a trace of people in the `empty` species would multiply. Under 0, it would fade."""
-    slopes = slopes_along(network, time, state, new_people(network, state)[:, empty])
-    return float(np.linalg.eigvals(network.stoichiometry[empty] @ finite(slopes)).real.max())
+def growth_rate(network: Network, time: float, state: Floats, seeded: np.ndarray) -> float:
+    """The rate at which a trace of people in the `seeded` species, which are empty, would multiply. Under 0, it fades.
+
+    Any other empty species that they would fill, such as a latent stage, counts with them.
+    """
+    empty = seeded | ((state == 0) & network.counted)
+    slopes = finite(slopes_along(network, time, state, new_people(network, state)[:, empty]))
+    matrix = network.stoichiometry[empty] @ slopes
+    filled = reach(matrix.T > 0)[seeded[empty]].any(axis=0)
+    return float(np.linalg.eigvals(matrix[np.ix_(filled, filled)]).real.max())
 
 
 def jacobians(network: Network, states: Floats, values: Mapping[str, Any]) -> tuple[Floats, Floats]:

@@ -120,9 +120,22 @@ def _with_limits_at_zero(flux: Expr, switches: Sequence[Switch], size: int) -> E
 class Regime:
     """`levels` is switches by columns. Column 0 is below every threshold in `sliding`, and column 1 + i is above
     threshold i and below the rest. With nothing sliding, the one column is simply the level of each switch.
+
+    In an `exclusive` slide, the columns are instead the different states of the rates that meet there, of which a run
+    is in one at a time. `beside` has the state from which each column's levels were read.
     """
 
-    def __init__(self, switching: Switching, cell: int, levels: Floats, sliding: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self,
+        switching: Switching,
+        cell: int,
+        levels: Floats,
+        sliding: tuple[int, ...] = (),
+        beside: Floats | None = None,
+        *,
+        exclusive: bool = False,
+    ) -> None:
+        self.beside, self.exclusive = beside, exclusive
         self.switching, self.cell, self.levels, self.sliding = switching, cell, levels, list(sliding)
         self.row = switching.field.kinetics.schedule.table[cell]
         self.change = switching.network.stoichiometry
@@ -204,6 +217,11 @@ class Regime:
         matrix = np.eye(len(state)) - self.change @ self.correction(time, state) @ normals
         return np.where(np.abs(matrix) < 1e-12, 0.0, matrix)
 
+    def kicks(self, time: float, state: Floats) -> Floats:
+        """Species by reactions: what is left of one firing once the slide has undone its part across."""
+        kicks = self.projection(time, state) @ self.change
+        return np.where(np.abs(kicks) < 1e-12, 0.0, kicks) if self.sliding else self.change
+
     def offsets(self, time: float, state: Floats) -> tuple[Floats, Floats, Floats]:
         """For each switch, the value at which it flips next, how far its argument is above that, and its slack."""
         inputs = np.concatenate([state, self.levels[:, 0]])
@@ -239,4 +257,5 @@ class Regime:
             return margins
         states = np.maximum(states, self.switching.field.least[:, None])
         weights = np.nan_to_num(self.weights(times, states, *self.sides(times, states)), nan=-1.0)
-        return np.vstack([margins, weights + WEIGHT_SLACK, 1 + WEIGHT_SLACK - weights])
+        spent = weights.sum(axis=0) if self.exclusive else weights
+        return np.vstack([margins, weights + WEIGHT_SLACK, 1 + WEIGHT_SLACK - spent])

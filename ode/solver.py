@@ -213,12 +213,15 @@ class Solver:
         path = stepper.dense_output()
 
         def margins(moments: Floats) -> Floats:
-            times, states = leg.origin + moments, path(moments)[: self.size]
-            rows = self.regime.margins(times, states)
+            regime, times, states = self.regime, leg.origin + moments, path(moments)[: self.size]
+            rows = regime.margins(times, states)
             if not self.network.events:
                 return rows
-            true = self.kinetics.values(self.kinetics.triggers, self.regime.cell, times, states) != 0
-            return np.vstack([rows, np.where(true == self._was[:, None], 1.0, -1.0)])
+            # A trigger changes with its switches, whose slack keeps rounding from flipping it. That leaves one whose
+            # switch was already given its new level while the state still lay on it.
+            stated = self.kinetics.values(self.kinetics.triggers, regime.cell, times, states) != 0
+            locked = self.switching.triggers(regime.row, times, regime.inputs(states)[:, 0]) != 0
+            return np.vstack([rows, np.where((stated == locked) & (stated != self._was[:, None]), -1.0, 1.0)])
 
         return first_exit(margins, previous, stepper.t)
 
@@ -246,7 +249,7 @@ class Solver:
             self._check_pace(first, self._returns[first, edges[first]], end)
         if any(k in regime.sliding and k not in self.regime.sliding for k in self.switching.anticipated):
             self._switch(regime.cell, self._as_stated)
-        self._stalls = self._stalls + 1 if self.time == self._last_switch else 0
+        self._stalls = self._stalls + 1 if self.time - self._last_switch <= 1e-13 * self.time else 0
         self._last_switch = self.time
         if self._switches > MAX_SWITCHES or self._stalls > _RETURNS:
             where = f", last of all {self.switching.describe(self._crossed[0])}" if self._crossed else ""

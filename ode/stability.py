@@ -12,6 +12,7 @@ from scipy.linalg import orth
 from ..core.evaluate import Floats
 from ..core.network import Network
 from ..core.switches import has_switches
+from .averaged import averaged
 from .onesided import STEEP, finite, growth_rate, slopes_along
 from .regime import Regime
 
@@ -45,11 +46,11 @@ def sliding_stability(regime: Regime, state: Floats, network: Network) -> Stabil
     `network` may have more reactions than the regime, which only people in the empty compartments would set off.
     """
     change = regime.change
-    basis = orth(regime.projection(0.0, state) @ change, rcond=1e-10)
+    basis = orth(regime.kicks(0.0, state), rcond=1e-10)
     eigenvalues = np.linalg.eigvals(basis.T @ change @ regime.flux_jacobian(0.0, state) @ basis)
     empty = state == 0
     empty[regime.pinned] = False
-    invasion = growth_rate(network, 0.0, state, empty) if empty.any() else 0.0
+    invasion = growth_rate(averaged(network, state), 0.0, state, empty) if empty.any() else 0.0
     if invasion > 1.001 * eigenvalues.real.max(initial=0.0):  # the regime's own slopes are not one-sided
         eigenvalues = np.append(eigenvalues, invasion)
     return _verdict(eigenvalues, _NEUTRAL * np.abs(eigenvalues).max(initial=0.0))

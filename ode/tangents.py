@@ -66,6 +66,17 @@ class _Piece:
         return min(max(time, self.start + margin), self.end - margin)
 
 
+def _cuts(piece: Piece, species: int) -> list[float]:
+    """Its ends, and the times at which a count has grown so much that a tolerance set by its old size is too strict."""
+    cuts = [piece.edges[0]]
+    sizes = np.abs(piece(cuts[0])[:species])
+    for time in piece.edges[1:-1]:
+        now = np.abs(piece(time)[:species])
+        if ((now > 1e4 * sizes) & (sizes > 0)).any():
+            cuts, sizes = [*cuts, time], now
+    return [*cuts, piece.edges[-1]]
+
+
 class Tangents:
     """The output is `weights` times the state, which is the species followed by one cumulative flow."""
 
@@ -82,22 +93,19 @@ class Tangents:
         observed = np.block([[np.eye(size), np.zeros((size, len(flow)))], [np.zeros(size), flow]])
         for before, own in zip([None, *path], path, strict=False):
             self._refuse_thresholds(before, own)
-            start, end = own.edges[[0, -1]]
-            ends = np.abs([observed @ own(start), observed @ own(end)])
-            sizes = np.maximum(
-                np.min(ends, axis=0, where=ends > 0, initial=self.scale), np.append(own.leg.floors[:size], 0)
-            )
-            piece = _Piece(
-                start, end, own.leg.longest, lambda t, own=own: observed @ own(t), np.zeros_like(self.first), sizes
-            )
-            if start in shifts:
-                state = piece.path(start)
-                gap = self._drift(self.pieces[-1], start, state) - self._drift(piece, start, state)
-                piece.jump[:] = np.where(
-                    np.abs(gap[:, None]) > 1e-10 * sizes[:, None], np.outer(gap, shifts.pop(start)), 0.0
-                )
-            if end > start:
-                self.pieces.append(piece)
+            for start, end in itertools.pairwise(_cuts(own, size)):
+                ends = np.abs([observed @ own(start), observed @ own(end)])
+                least = np.where(ends.any(axis=0), np.min(ends, axis=0, where=ends > 0, initial=np.inf), self.scale)
+                sizes = np.maximum(least, np.append(own.leg.floors[:size], 0))
+                jump = np.zeros_like(self.first)
+                piece = _Piece(start, end, own.leg.longest, lambda t, own=own: observed @ own(t), jump, sizes)
+                if start in shifts:
+                    state = piece.path(start)
+                    gap = self._drift(self.pieces[-1], start, state) - self._drift(piece, start, state)
+                    jumps = np.abs(gap[:, None]) > 1e-10 * sizes[:, None]
+                    jump[:] = np.where(jumps, np.outer(gap, shifts.pop(start)), 0.0)
+                if end > start:
+                    self.pieces.append(piece)
 
     def _shifts(self, formulas: Any, breakpoints: Floats, until: float) -> Floats:
         """Breakpoints by directions: how fast each moves, or NaN where a nudge makes one come or go."""
@@ -153,14 +161,14 @@ class Tangents:
         options = {"rtol": _RTOL, "max_step": piece.longest, **more}
         calls = itertools.count()
 
-        def counted_slope(time: float, y: Floats) -> Floats:
+        def counted_slope(elapsed: float, y: Floats) -> Floats:
             # An error must not be raised through LSODA. With no slope left, it soon reaches the end.
-            return slope(piece, time, y) if next(calls) < _MOST_CALLS else np.zeros_like(y)
+            return slope(piece, span[0] + elapsed, y) if next(calls) < _MOST_CALLS else np.zeros_like(y)
 
         with LSODA_LOCK, np.errstate(all="ignore"):
             solved = solve_ivp(
                 counted_slope,
-                span,
+                (0.0, span[1] - span[0]),  # a clock of its own can time a kink right at the start
                 start,
                 "LSODA" if abs(span[1] - span[0]) > 1e-11 * piece.end else "RK23",
                 **options,
@@ -172,7 +180,8 @@ class Tangents:
             )
         if not solved.success or not np.isfinite(solved.y[:, -1]).all():
             raise ModelError(
-                f"{self.network.source}: the sensitivities blow up near t = {solved.t[-1]:g}. Use an earlier time."
+                f"{self.network.source}: the sensitivities blow up near t = {span[0] + solved.t[-1]:g}. "
+                "Use an earlier time."
             )
         return solved
 
@@ -209,7 +218,8 @@ class Tangents:
 
     def adjoint(self, time: float, value: float) -> Floats:
         """By directions, from one backward solution of L' = -J'L, whatever their number. The output is `value`."""
-        size, atol = len(self.weights), _RTOL * 1e-4 * min(max(abs(value) / self.scale, 1e-250) if value else 1.0, 1.0)
+        size, relative = len(self.weights), max(abs(value) / self.scale, 1e-250) if value else 1.0
+        atol = _RTOL * np.repeat([1e-4 * min(relative, 1.0), 1e-2 * relative], [size, self.first.shape[1]])
 
         def slope(piece: _Piece, t: float, both: Floats) -> Floats:
             by_state, along = self._local(piece, t)

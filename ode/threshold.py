@@ -14,6 +14,7 @@ from ..core.errors import ModelError
 from ..core.evaluate import Floats
 from ..core.network import Network
 from ..core.selection import Compartments, joined, watched
+from .averaged import averaged
 from .free import check_additive, slopes_per_case, with_stages
 
 if TYPE_CHECKING:
@@ -75,10 +76,13 @@ def _text(expression: Any) -> str:
     )
 
 
-def _derive(network: Network, watch: tuple[int, ...], state: Floats, number: float) -> tuple[Any, dict[Any, Any]]:
+def _derive(
+    network: Network | None, watch: tuple[int, ...], state: Floats, number: float
+) -> tuple[Any, dict[Any, Any]]:
+    """There is no formula without a `network`, which is where a threshold's average stands in its rates as a number."""
     from .thresholdform import derive
 
-    return derive(network, watch, state, number)
+    return (None, {}) if network is None else derive(network, watch, state, number)
 
 
 def r0(model: ModelLike, *, compartments: Compartments = None, population: int | None = None) -> R0:
@@ -97,6 +101,7 @@ def r0(model: ModelLike, *, compartments: Compartments = None, population: int |
     network = held.network(population)
     named = watched(held, network, compartments)
     watch, state = with_stages(network, named, held.until)
+    stated, network = network, averaged(network, state)
     names = [network.species[index] for index in watch]
     changes, slopes = network.stoichiometry[list(watch)], slopes_per_case(network, watch, state)
     check_additive(network, watch, state)
@@ -118,5 +123,5 @@ def r0(model: ModelLike, *, compartments: Compartments = None, population: int |
         new_cases=tuple(
             r.name for r, own, row in zip(network.reactions, new, slopes, strict=True) if own and row.any()
         ),
-        _derive=functools.partial(_derive, network, watch, state, number),
+        _derive=functools.partial(_derive, network if network is stated else None, watch, state, number),
     )

@@ -118,3 +118,18 @@ def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
     with pytest.raises(osim.StorageError, match="Set TMPDIR"):
         load_kernel("never_compiled = True")
     assert len(tries) == 2
+
+
+@pytest.mark.slow
+def test_kernels_that_were_compiled_in_different_processes_run_together(tmp_path):
+    """The explicit and the implicit loop of a sweep are closures of one function."""
+    script = (
+        "import sys, opioidsim as osim\n"
+        "for until in map(float, sys.argv[1:]):\n"
+        "    print(osim.sweep('spar', {'zeta': [0.5]}, until=until, workers=1)['A'].item())"
+    )
+    environment = os.environ | {"OPIOIDSIM_CACHE": str(tmp_path / "cache")}
+    first, second, both = (
+        python("-c", script, *untils, cwd=tmp_path, env=environment) for untils in ([10], ["inf"], ["inf", 10])
+    )
+    assert both.returncode == 0 and both.stdout == second.stdout + first.stdout and "nan" not in both.stdout

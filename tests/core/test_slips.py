@@ -42,6 +42,9 @@ def with_rate(rate, source="S"):
         ("0.1 + contact / N", "S", "Leave out the / N"),
         ("0.01 * N", None, "N counts twice"),
         ("b if A < 500 else 0", "S", "Compare it with 500 / N"),
+        ("b * S * A + 0.01", "S", "counts S twice"),
+        ("b * max(0, 1 - A / 500)", "S", "Compare it with 500 / N"),
+        ("b * (A * N < 0.02)", "S", "Leave out the * N"),
         ("b * (A == 0.5)", "S", "Use >= or <="),
         ("b * (t == 5)", "S", "Give a span"),
         ("b if t < 2020 else 0", "S", "t counts from 0"),
@@ -54,7 +57,18 @@ def test_a_slip_is_named_with_its_fix(rate, source, words):
 
 
 @pytest.mark.parametrize(
-    "rate", ["b * A", "b * S ** 1 * A", "b * A / (S + A)", "b * (1 - S)", "b * (A < 500 / N)", "b * (A == 0)", "5 / N"]
+    "rate",
+    [
+        "b * A",
+        "b * S ** 1 * A",
+        "b * A / (S + A)",
+        "b * A * S / (S + 0.1)",
+        "b * (A < 1e9)",
+        "b * (1 - S)",
+        "b * (A < 500 / N)",
+        "b * (A == 0)",
+        "5 / N",
+    ],
 )
 def test_sound_rates_pass_in_silence(rate):
     assert not warned(lambda: with_rate(rate))
@@ -90,3 +104,12 @@ def test_the_command_line_warns_once(cli, command):
 
 def test_a_float32_is_an_ordinary_number():
     assert not warned(lambda: osim.load("spar").with_parameters(zeta=np.float32(0.5)))
+
+
+def test_one_limit_with_two_kinds_of_tie():
+    def with_second(test):
+        return chain(("one", "S", "T", "2 * (T < 0.1)"), ("two", "A", "T", f"2 * ({test})"), S="rest", A=0.1, T=0.0)
+
+    (message,) = warned(lambda: with_second("0.1 >= T"))
+    assert "'one'" in message and "in the same way" in message
+    assert not warned(lambda: with_second("not T >= 0.1"))

@@ -201,6 +201,7 @@ class Master:
             vector = self._carry(vector, first, last)
         chances, flows = vector[: len(self.states)], vector[len(self.states) :]
         error = 3 * self.error + abs(1 - chances.sum()) * 20 + 1e-9 + 0.01 * (cuts == 48)
+        error += 2e-4 * ("onset" in self.case.features)  # on a sigmoid, two spans may agree by symmetry
         if not error < 0.05:
             raise NoReferenceError
         return np.clip(chances, 0.0, 1.0), flows, error

@@ -92,3 +92,9 @@ def test_a_start_where_fast_flows_already_balance():
     moves = ("in", "S", "H", 2), ("back", "H", "S", 1e9), ("go", "S", "A", "0.1 if t < 1 else 0.2")
     run = osim.simulate(chain(*moves, population=N, S="rest", A=0.0, H=0.0), until=3)
     assert run["S"][0, -1] / N == approx(math.exp(-0.5), rel=1e-7)
+
+
+def test_a_lost_count_is_also_refused_if_it_would_return_through_a_stage():
+    moves = ("spread", "S", "E", "0 if t < 10 else 400 * A"), ("progress", "E", "A", 200), ("recover", "A", "S", 80)
+    with pytest.raises(osim.LimitError, match="A fell under"):
+        osim.simulate(chain(*moves, S="rest", E=0.0, A=0.01), until=30)

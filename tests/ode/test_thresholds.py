@@ -191,3 +191,24 @@ def test_noise_after_a_threshold():
     stay, left = math.exp(-after * (1 - reached)), people * (1 - c)
     variance = left * stay * (1 - stay) + (left * stay * after) ** 2 * jitter
     assert osim.linear_noise(model, until=1).variance["A"].iloc[-1] == approx(variance, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "beds"),
+    [
+        ("3 * (T < 0.02)", "2 * (T >= 0.02 and H < 0.01)", [0.02, 0.01]),
+        ("3 * (T + H < 0.03) * (T < 0.02)", "0.2 * (T + H < 0.03)", [0.02, 0.01]),
+    ],
+)
+def test_an_overflow_ward_and_a_ward_inside_a_larger_limit(first, second, beds):
+    moves = ("first", "A", "T", first), ("second", "A", "H", second), ("t", "T", "A", 1), ("h", "H", "A", 0.5)
+    run = osim.simulate(chain(*moves, population=N, A="rest", T=0.0, H=0.0), times=[2, 3])
+    assert [run[key][0, -1] / N for key in "TH"] == approx(beds)
+    assert [np.diff(run.flow(key)).item() / N for key in ("first", "second")] == approx([0.02, 0.005])
+
+
+def test_spread_that_stops_at_a_level_holds_it_there():
+    model = chain(("spread", "S", "A", "4.65 * A * (A < 0.25)"), ("end", "A", "S", 0.244), S="rest", A=0.02)
+    rest = osim.equilibria(model, population=10**7)[0]
+    assert rest.stable and rest.shares["A"] == approx(0.25)
+    assert osim.linear_noise(model, population=10**7).variance["A"] == 0

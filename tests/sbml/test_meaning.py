@@ -103,3 +103,13 @@ def test_r0_survives_export(file):
     model = chain(*moves, population=1_000, S="rest", A=0.2, R=0.0)
     assert osim.r0(model, compartments="A") == approx(4)
     assert osim.r0(file(osim.to_sbml(model)), compartments="A") == approx(4)
+
+
+@pytest.mark.parametrize(("low", "high"), [(30, 40), (11.1, 33.3), (50, 100)])
+def test_events_that_turn_the_path_back_at_each_threshold(file, low, high):
+    """X falls to `low` and rises to `high` at the same pace, so log X is a triangle wave."""
+    turns = event(f"X < {low}", k="-0.5") + event(f"X > {high}", k="0.5")
+    span = math.log(high / low)
+    phase = (0.5 * 60 - math.log(100 / low)) % (2 * span)
+    run = osim.simulate(file(document(Events=turns)), until=60, points=2)
+    assert run["X"][0, -1] == approx(low * math.exp(min(phase, 2 * span - phase)), rel=1e-6)

@@ -1,0 +1,60 @@
+"""The rates that a few people meet in a state that thresholds hold in place.
+
+If others keep a ward full, a run hovers about `T < beds` far faster than any one person acts. So that person finds
+the condition true for a share of the time, which is the weight of the slide (see `regime`). Theory about a few cases,
+such as R0, must use those average rates.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from ..core.errors import ModelError
+from ..core.evaluate import Floats, evaluate
+from ..core.expr import COMPARISONS, Expr, num, product, total
+from ..core.network import Network
+from .field import Field
+from .filippov import choose_regime
+from .regime import Switching
+
+
+def averaged(network: Network, state: Floats) -> Network:
+    """For held rates: the network with each condition that the state slides along replaced by its average.
+
+    It is the same object if no rate that changes an empty count reads such a condition.
+    """
+    with np.errstate(all="ignore"):
+        regime = choose_regime(Switching(Field(network, 1.0)), 0, 0.0, state)
+        if not regime.sliding or regime.beside is None:
+            return network
+        weights = regime.weights(0.0, state, *regime.sides(0.0, state))
+    held = np.isin(np.arange(len(state)), regime.pinned)
+    empty = (state == 0) & ~held
+    beside = np.where(empty[:, None], 0.0, regime.beside)
+    reactions = list(network.reactions)
+    for j in np.flatnonzero(network.stoichiometry[empty].any(axis=0)):
+        reaction, outcomes = reactions[j], {}
+        for node in reaction.rate.walk():
+            if node.op in (*COMPARISONS, "floor") and "count" in node.leaves:
+                values = evaluate(node, name=network.values, count=beside, time=0.0)
+                if np.ptp(values):
+                    outcomes[node] = values
+        if len({tuple(values != values[0]) for values in outcomes.values()}) > 1:
+            raise ModelError(
+                f"{reaction.where}: the rate of {reaction.name!r} depends on more than one threshold that holds the "
+                "state in place, so its average there is not determined. Smooth one of them, or use ssa."
+            )
+        if outcomes:
+            reactions[j] = dataclasses.replace(reaction, rate=_mixture(reaction.rate, outcomes, weights))
+    return (
+        network if tuple(reactions) == network.reactions else dataclasses.replace(network, reactions=tuple(reactions))
+    )
+
+
+def _mixture(rate: Expr, outcomes: dict[Expr, Floats], weights: Floats) -> Expr:
+    """`outcomes` has the value of each condition in each column of the regime."""
+    terms = []
+    for column, share in enumerate([1 - weights.sum(), *weights]):
+        fixed = {node: num(float(values[column])) for node, values in outcomes.items()}
+        terms.append(product(num(float(share)), rate.replace(fixed.get)))
+    return total(*terms)
