@@ -1,5 +1,7 @@
 """Where floating point lets a formula down: overflow on the way to a modest value, and cancellation."""
 
+import functools
+
 from .expr import COMPARISONS, ONE, ZERO, Expr, difference, factors, num, product, quotient, total
 
 _LARGEST_EXPONENT = 600.0  # exp(600) is 4e260, so counts can still multiply it
@@ -7,27 +9,37 @@ _TIE = 1e-15  # of their magnitudes: what a few roundings may put between two eq
 _LARGEST_TIE = 500  # terms. Each condition that is nested in another triples its size
 
 
-def without_overflow(expr: Expr) -> Expr:
+@functools.lru_cache(maxsize=4_096)
+def without_overflow(expr: Expr, *, for_slopes: bool = False) -> Expr:
     """The same formula, safe from overflow in a sigmoid such as exp(u) / (1 + exp(u)), and in log(1 + exp(u)).
 
     Past u = 710, exp(u) is infinite and the sigmoid is NaN, although it has long been 1. So u is capped where it
     has stopped mattering. Below the cap, every value is the same to the last bit.
+
+    A derivative squares the divisor, so `for_slopes` the cap is lower, and it also serves 1 / (1 + exp(u)).
     """
+    largest = _LARGEST_EXPONENT / 4 if for_slopes else _LARGEST_EXPONENT
     if not expr.args or not any(node.op == "exp" for node in expr.walk()):
         return expr
     if expr.op in ("div", "log"):
         growths = {node for node in expr.walk() if node.op == "exp"}
         for growth in sorted(growths, key=lambda node: node.size):
             exponent = growth.args[0]
-            if not growths - {growth} <= {Expr("exp", Expr("neg", exponent))}:
+            if any(_uncapped(other) != Expr("neg", _uncapped(growth)) for other in growths - {growth}):
                 continue  # another exponential may be larger still, and then this one's size matters
             degrees = [_degree(arg, growth) for arg in expr.args]
-            if expr.op == "div" and 0 < degrees[0] <= degrees[1] < float("inf"):
-                return _capped(expr, growths, _LARGEST_EXPONENT / degrees[1])
+            bounded = expr.op == "div" and 0 <= degrees[0] <= degrees[1] < float("inf")
+            if bounded and degrees[1 if for_slopes else 0] > 0:
+                return _capped(expr, growths, largest / degrees[1])
             if expr.op == "log" and degrees == [1.0] and len(growths) == 1:
-                excess = Expr("max", difference(exponent, num(_LARGEST_EXPONENT)), ZERO)
-                return total(_capped(expr, growths, _LARGEST_EXPONENT), excess)
-    return Expr(expr.op, *map(without_overflow, expr.args))
+                excess = Expr("max", difference(exponent, num(largest)), ZERO)
+                return total(_capped(expr, growths, largest), excess)
+    return Expr(expr.op, *(without_overflow(arg, for_slopes=for_slopes) for arg in expr.args))
+
+
+def _uncapped(growth: Expr) -> Expr:
+    exponent = growth.args[0]
+    return exponent.args[0] if exponent.op == "min" and exponent.args[-1].op == "num" else exponent
 
 
 def _capped(expr: Expr, growths: set[Expr], cap: float) -> Expr:

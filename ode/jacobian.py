@@ -8,6 +8,7 @@ import sympy
 
 from ..core.evaluate import CHAINED
 from ..core.expr import Expr, num, quotient, total
+from ..core.rounding import without_overflow
 
 
 class _Opaque(sympy.Function):
@@ -80,7 +81,7 @@ def derivatives(exprs: tuple[Expr, ...], leaf: str = "count") -> dict[tuple[int,
     """The derivative of expression j by count i, or another leaf, at key (j, i), unless it is plainly zero."""
     found = {}
     for j, expr in enumerate(exprs):
-        symbolic = _to_sympy(expr)
+        symbolic = _to_sympy(without_overflow(expr, for_slopes=True))
         for i in expr.values(leaf):
             if (slope := symbolic.diff(_to_sympy(Expr(leaf, value=i)))) != 0:
                 found[j, i] = _from_sympy(slope)

@@ -19,6 +19,7 @@ from ..core.evaluate import OPERATIONS, Floats, fold
 from ..core.expr import COMPARISONS, Expr
 from ..core.network import Network
 from ..core.reachability import reach
+from ..core.rounding import without_overflow
 
 _NEAR, _NEARER = 1e-50, 1e-100  # people
 _TIE = 1e-13
@@ -134,7 +135,9 @@ def slopes_along(
     slopes = np.empty((len(network.reactions), *np.broadcast_shapes(state.shape, directions.shape)[1:]))
     with np.errstate(all="ignore"):
         for j, reaction in enumerate(network.reactions):
-            flux = along(reaction.propensity, values or network.values, time, states, moves)
+            flux = along(
+                without_overflow(reaction.propensity, for_slopes=True), values or network.values, time, states, moves
+            )
             value, slope = (np.broadcast_to(part, states.shape[1:]) for part in flux[:2])
             if reaction.source is not None:  # an empty source has no flow
                 value, slope = (np.where(states[reaction.source] > 0, part, 0.0) for part in (value, slope))

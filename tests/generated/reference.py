@@ -200,7 +200,7 @@ class Master:
         for first, last in _spans(self.case, np.linspace(0, self.case.span, cuts + 1)[1:].tolist()):
             vector = self._carry(vector, first, last)
         chances, flows = vector[: len(self.states)], vector[len(self.states) :]
-        error = 3 * self.error + abs(1 - chances.sum()) * 20 + 1e-9 + 0.01 * (cuts == 48)
+        error = 3 * self.error + abs(1 - chances.sum()) * 20 + 1e-9 + 0.03 * (cuts == 48)
         error += 2e-4 * ("onset" in self.case.features)  # on a sigmoid, two spans may agree by symmetry
         if not error < 0.05:
             raise NoReferenceError

@@ -117,3 +117,24 @@ def test_a_pulse_before_the_horizon_decides_the_equilibrium():
     assert osim.linear_noise(model).mean["A"] == approx(750)
     assert osim.elasticities(model, "S")["b"] == approx(-1)
     assert osim.sweep(model, {"b": [2, 4]}, until="equilibrium")["A"].tolist() == approx([500, 750])
+
+
+@pytest.mark.parametrize("steepness", [500, 5_000])
+@pytest.mark.parametrize(
+    "factor",
+    [
+        "exp({u}) / (1 + exp({u}))",
+        "1 - 1 / (1 + exp({u}))",
+        "1 / (1 + exp(-{u}))",
+        "(exp({u}) - exp(-{u})) / (exp({u}) + exp(-{u}))",
+    ],
+)
+def test_slopes_on_the_plateau_of_a_steep_sigmoid(factor, steepness):
+    """While S is over 0.9 the factor is 1, so S decays at the rate k and is binomial."""
+    rate = f"k * ({factor.format(u=f'({steepness} * (S - 0.1))')})"
+    model = chain(("go", "S", "A", rate), parameters={"k": 0.1}, S=1_000, A=0)
+    stays = math.exp(-0.1)
+    assert osim.elasticities(model, "S", at=1)["k"] == approx(-0.1)
+    assert osim.linear_noise(model, until=1).variance["S"].iloc[-1] == approx(1_000 * stays * (1 - stays), rel=1e-4)
+    both_ways = chain(("go", "S", "A", rate), ("back", "A", "S", 1), parameters={"k": 0.1}, S=1_000, A=0)
+    assert osim.equilibria(both_ways)[0].eigenvalues == approx([-1.1])
