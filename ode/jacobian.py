@@ -31,6 +31,7 @@ _SLOPES: dict[str, Callable[..., Any]] = {
     "max": lambda a, b, da, db: _opaque("if")(_opaque("ge")(a, b), da, db),
     "abs": lambda a, da: _opaque("if")(_opaque("ge")(a, 0), da, -da),
     "pow": lambda a, b, da, db: b * _opaque("pow")(a, b - 1) * da + _opaque("pow")(a, b) * _opaque("log")(a) * db,
+    "div": lambda a, b, da, db: _opaque("div")(da - _opaque("div")(a, b) * db, b),
     "exp": lambda a, da: _opaque("exp")(a) * da,
     "expm1": lambda a, da: _opaque("exp")(a) * da,
     "log": lambda a, da: da / a,
@@ -52,7 +53,8 @@ def _to_sympy(expr: Expr) -> Any:
     if not expr.args:
         return sympy.Symbol(f"{expr.op} {expr.value}")
     args = [_to_sympy(arg) for arg in expr.args]
-    if expr.op in _NATIVE:
+    # SymPy's quotient rule squares the divisor, which overflows if that holds a large exponential.
+    if expr.op in _NATIVE and not (expr.op == "div" and any(node.op == "exp" for node in expr.args[1].walk())):
         return _NATIVE[expr.op](*args)
     return functools.reduce(_opaque(expr.op), args) if expr.op in CHAINED else _opaque(expr.op)(*args)
 

@@ -94,7 +94,7 @@ class Checks:
         return self.known("_master", lambda: (own := reference.Master(self.case), *own.solve()))
 
     def rest(self):
-        return self.known("_rest", lambda: reference.resting_state(self.case))
+        return self.known("_rest", lambda: reference.resting_state(self.case, self.path()[0][: self.size, -1]))
 
     def assert_path(self, table, truth, rtol, floor):
         values, error = truth
@@ -182,8 +182,10 @@ class Checks:
                 assert_close(change @ flux, 0 * change[:, 0], 1e-8 * np.abs(change) @ flux + 1e-14, f"drift at {own}")
                 growth = reference.growth_rate(self.case, shares)
                 assert abs(growth) < 1e-7 or own.stable == (growth < 0), f"{own} has a growth rate of {growth}"
+        if self.case.features & JUMPS:
+            return
         state, error = self.rest()
-        if not self.case.features & JUMPS and reference.growth_rate(self.case, state) < -1e-6:
+        if reference.growth_rate(self.case, state) < -1e-6:
             gaps = [np.abs(list(own.shares.values()) - state) - 3 * error for own in found if own.stable]
             assert any(gap.max() < 1e-6 for gap in gaps), f"{state} is not among {found}"
 

@@ -91,8 +91,8 @@ def value_at_end(case, index):
     return _path(case, [case.span], 1e-7, 1e-11)[index, 0]
 
 
-def resting_state(case, start=None):
-    """Where the path ends with the rates held at the horizon, and its error. A share that is dying out is 0."""
+def resting_state(case, start):
+    """Where the path from `start` ends with the rates held at the horizon, and its error. A dying share is 0."""
     values, error = (own[: len(case.names)] for own in path(case, [300.0, 600.0], held=case.span, start=start))
     early, late = values.T
     dying = (late < 1e-20) & (late <= np.abs(early) + 1e-22)
