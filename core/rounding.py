@@ -114,6 +114,10 @@ def magnitude(expr: Expr) -> Expr:
         return Expr("div", magnitude(args[0]), Expr("abs", args[1]))
     if op == "if":
         return Expr("if", args[0], magnitude(args[1]), magnitude(args[2]))
+    if op == "max" and len(args) == 2 and ZERO in args:  # rounding alone may have taken the other to below zero
+        other = args[1] if args[0] == ZERO else args[0]
+        size = magnitude(other)
+        return Expr("if", Expr("ge", other, product(num(-10 * _TIE), size)), size, ZERO)
     if op in ("min", "max"):
         first, last = args[0] if len(args) == 2 else Expr(op, *args[:-1]), args[-1]
         return Expr("if", Expr("le" if op == "min" else "ge", first, last), magnitude(first), magnitude(last))

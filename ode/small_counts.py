@@ -16,8 +16,9 @@ import numpy as np
 from ..core.errors import LimitError
 from ..core.evaluate import Floats
 from ..core.reachability import feedback
-from ..core.rounding import magnitude, may_cancel
+from ..core.rounding import magnitude, may_cancel, with_expm1
 from ..core.selection import joined
+from ..core.switches import draining
 from .field import Field
 from .onesided import growth_rate
 from .regime import Regime
@@ -44,12 +45,14 @@ class SmallCounts:
         network = field.network
         self.size = system_size(network.initial, network.population, network.people)
         self._matters, self.multiplies = feedback(network)
+        self._drains = draining(network)
         starts = np.abs(network.initial)
         far_smaller = (starts > 0) & (starts < 1e-6 * self.size)  # such a count is judged beside its own start
         self._negligible = np.maximum(NEGLIGIBLE * np.where(far_smaller, starts, self.size), SMALLEST * _HEADROOM)
         self.floors, self.lowest = np.zeros((2, len(network.species)))
         exprs = [field.kinetics.formulas.in_time(expr) for expr in field.exprs]
-        self._magnitudes = field.functions(list(map(magnitude, exprs))) if any(map(may_cancel, exprs)) else None
+        cancels = any(may_cancel(with_expm1(reaction.rate)) for reaction in network.reactions)
+        self._magnitudes = field.functions(list(map(magnitude, exprs))) if cancels else None
         self.underflowed, self.blurred = np.zeros((2, len(network.species)), dtype=bool)
         self._was_positive = network.initial > 0
         self._lost_at = self._regrowth = self._growth = 0.0
@@ -65,6 +68,9 @@ class SmallCounts:
         floors = np.maximum(_HEADROOM * sizes, moment * np.abs(change @ flux))
         # An empty count that nothing feeds yet may be a step or two behind the smallest that is fed.
         floors[floors == 0] = _HEADROOM * np.min(floors, where=floors > 0, initial=_HEADROOM * self.size)
+        # A count that is drained at a fixed pace is known no better than the clock times that pace.
+        drained = np.maximum(-change[:, self._drains], 0.0) @ flux[self._drains]
+        floors = np.maximum(floors, _ROUNDING * time * drained / self.rtol)
         if self._magnitudes is not None:
             gross = self._magnitudes(regime.row, time, state)
             # People leave in proportion to their number, so only inflows blur a count. In SBML, outflows do too.

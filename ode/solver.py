@@ -168,12 +168,12 @@ class Solver:
             )
             if exit_at is not None:
                 self._cross(end)
-            if restart or exit_at is not None or stepper.status != "running":
                 return
-            if method is Radau and taken == _MOST_RADAU_STEPS:  # LSODA is much faster wherever things do change
-                return
-            if taken % _LOOK_FOR_STIFFNESS == 0 and self._crawls(leg, before, at - previous, end):
+            if self._steps % _LOOK_FOR_STIFFNESS == 0 and self._crawls(leg, before, at - previous, end):
                 self._is_stiff, self.y[: self.size] = True, self.counts(self.y)
+                return
+            # LSODA takes over again from Radau, since it is much faster wherever things do change.
+            if restart or stepper.status != "running" or (method is Radau and taken == _MOST_RADAU_STEPS):
                 return
 
     def _fastest_relaxation(self) -> float:

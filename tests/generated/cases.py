@@ -342,7 +342,8 @@ class _Maker:
         return "s % 0.9 < 0.3"
 
     def onset(self):
-        growth = f"exp({self.rng.choice([20, 2000])} * (s - {self.moment(-0.02, -0.004, 0.004, 0.02)}))"
+        steepness = self.rng.choice([20, 2000])
+        growth = f"exp({steepness} * (s - {self.moment(*(z / steepness for z in (-20, -8, -3, 3, 8, 20)))}))"
         return f"{growth} / (1 + {growth})"
 
     # What only agents see, in forms that leave the counts as they are.

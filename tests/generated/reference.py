@@ -69,7 +69,7 @@ def _path(case, times, width, rtol, held=None, start=None):
 
 def _check_traces(case):
     """A test such as A > 0 is lost on a smoothed drain, which never quite empties, and on a tail that underflows."""
-    if case.drained & case.tested or (case.tested and case.features & {"bell", "onset"}):
+    if case.drained & case.tested or (case.tested and case.features & {"bell", "onset", "very fast rate"}):
         raise NoReferenceError
 
 
@@ -201,7 +201,6 @@ class Master:
             vector = self._carry(vector, first, last)
         chances, flows = vector[: len(self.states)], vector[len(self.states) :]
         error = 3 * self.error + abs(1 - chances.sum()) * 20 + 1e-9 + 0.03 * (cuts == 48)
-        error += 2e-4 * ("onset" in self.case.features)  # on a sigmoid, two spans may agree by symmetry
         if not error < 0.05:
             raise NoReferenceError
         return np.clip(chances, 0.0, 1.0), flows, error

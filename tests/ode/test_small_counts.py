@@ -43,7 +43,12 @@ def test_a_saturating_rate_keeps_its_digits_in_the_trough():
 
 
 @pytest.mark.parametrize(
-    ("spread", "length", "cause"), [("b * A", 400, "the least that the ODE can hold"), ("b * (1 - S)", 30, "rounding")]
+    ("spread", "length", "cause"),
+    [
+        ("b * A", 400, "the least that the ODE can hold"),
+        ("b * (1 - S)", 30, "rounding"),
+        ("b * max(0, 0.999 - S + 0.001)", 30, "rounding"),
+    ],
 )
 def test_a_count_that_floats_cannot_hold_is_refused_if_it_would_return(spread, length, cause):
     model = pause(spread).with_parameters(length=length)
