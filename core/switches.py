@@ -16,7 +16,21 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 from .evaluate import evaluate
-from .expr import COMPARISONS, ONE, POPULATION, ZERO, Expr, count, difference, factors, name, num, product, total
+from .expr import (
+    COMPARISONS,
+    ONE,
+    POPULATION,
+    ZERO,
+    Expr,
+    count,
+    difference,
+    factors,
+    name,
+    num,
+    product,
+    quotient,
+    total,
+)
 from .formulas import Formulas
 from .network import Network
 
@@ -121,7 +135,7 @@ def _landmarks(expr: Expr) -> list[tuple[Expr, Expr]]:
     """The argument and width of each landmark of this one operation."""
     if expr.op == "exp":
         # A bell curve exp(-z ** 2) only touches u = 0 at its peak, but it crosses u = -1 on each flank.
-        return [(total(expr.args[0], ONE), num(_SIGMOID_WIDTH))]
+        return [(total(expr.args[0], ONE), num(_SIGMOID_WIDTH)), *_peaks(expr.args[0], ONE)]
     if expr.op not in ("div", "pow"):
         return []
     # A sum such as K ** n + A ** n, below the line or raised to a power, bends where one term overtakes the rest.
@@ -131,8 +145,21 @@ def _landmarks(expr: Expr) -> list[tuple[Expr, Expr]]:
             if _is_curved(term):
                 rest = total(*factor.args[:k], *factor.args[k + 1 :])
                 width = product(num(_POWER_WIDTH), total(Expr("abs", term), Expr("abs", rest)))
-                found.append((difference(term, rest), width))
+                found += [(difference(term, rest), width), *_peaks(term, rest)]
     return found
+
+
+def _peaks(term: Expr, rest: Expr) -> list[tuple[Expr, Expr]]:
+    """For a term such as c * (A - a) ** 2, which is flat at A = a: the distance from there, in widths of its bell."""
+    above, below = factors(term.args[0] if term.op == "neg" else term)
+    above = [factor.args[0] if factor.op == "neg" else factor for factor in above]
+    for factor in above:
+        base, power = factor.args if factor.op == "pow" else (factor, num(above.count(factor)))
+        shifted = "count" in base.leaves and any(node.op == "add" for node in base.walk())
+        if shifted and power.op == "num" and power.value > 1:
+            others = quotient([other for other in above if other != factor], [*below, rest])
+            return [(product(base, Expr("pow", Expr("abs", others), num(1 / power.value))), ONE)]
+    return []
 
 
 def _is_curved(term: Expr) -> bool:

@@ -71,7 +71,7 @@ def inspect(block: Block, watch: Watch, i: int, rtol: float) -> int:
     watch.marks[TRIES, i] += 1
     if watch.marks[TRIES, i] > _MOST_TRIES:
         return GIVEN_UP
-    instant = step < 10 * TOUCH * now  # an argument that has no size of its own is on its threshold by now
+    instant = step < TOUCH * now / 10  # an argument that has no size of its own is on its threshold by now
     worst = 0.0  # the largest share that any argument used of what it may
     for k in range(switches + SPEEDS * (held >= 0)):
         if k == held:

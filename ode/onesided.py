@@ -138,13 +138,14 @@ def slopes_along(
             flux = along(
                 without_overflow(reaction.propensity, for_slopes=True), values or network.values, time, states, moves
             )
-            value, slope = (np.broadcast_to(part, states.shape[1:]) for part in flux[:2])
+            value, slope, size = (np.broadcast_to(part, states.shape[1:]) for part in flux)
             if reaction.source is not None:  # an empty source has no flow
                 value, slope = (np.where(states[reaction.source] > 0, part, 0.0) for part in (value, slope))
             trend = np.abs(slope[2] / slope[1])
             slopes[j] = np.where(trend > 2, np.inf * np.sign(slope[2]), np.where(trend < 0.5, 0.0, slope[2]))
             jump = value[2] - np.nan_to_num(value[0])
-            jumps = np.abs(jump) > 1e-9 * np.abs(value[2]) + 1e10 * _NEARER * np.abs(slope[2]) + _NEAR
+            rounding = 1e-9 * np.abs(value[2]) + 10 * _TIE * np.nan_to_num(size[2], posinf=0.0)
+            jumps = np.abs(jump) > rounding + 1e10 * _NEARER * np.abs(slope[2]) + _NEAR
             slopes[j] = np.where(
                 jumps & (state == 0).any(axis=0) if values else jumps, np.inf * np.sign(jump), slopes[j]
             )

@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 from scipy import stats
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from support import COUPLED, LEVEL, STOCHASTIC, assert_law, assert_mean, chain, simulate
 
 import opioidsim as osim
@@ -69,3 +70,18 @@ def test_a_limit_on_beds_agrees_on_every_engine():
     moves = ("admit", "A", "T", "3 if T < 0.02 else 0"), ("leave", "T", "S", 0.8)
     model = chain(*moves, population=100_000, S="rest", A=0.3, T=0.0)
     assert osim.compare(model, until=4, seed=1).verdict == "agree"
+
+
+@pytest.mark.parametrize("bell", ["1 / (1 + ((A - 0.5) / 0.002) ** 2)", "exp(-((A - 0.5) / 0.002) ** 2)"])
+def test_leaps_do_not_hop_over_a_narrow_barrier(bell):
+    """A is held below a peak of departures until chance takes it over. The master equation says how likely that is."""
+    moves = ("join", "S", "A", 1), ("leave", "A", "S", f"1.3 * {bell}")
+    model = chain(*moves, S=10_100, A=9_900)
+    shares = np.arange(9_700, 10_300) / 20_000
+    z = (shares - 0.5) / 0.002
+    up, down = 20_000 * (1 - shares), 26_000 * shares * (np.exp(-(z**2)) if "exp" in bell else 1 / (1 + z**2))
+    down[0] = up[-1] = down[-1] = 0.0
+    matrix = np.diag(up[:-1], -1) + np.diag(down[1:], 1) - np.diag(up + down)
+    escaped = expm(2 * matrix)[-1, 200]
+    run = simulate(model, "tau", times=[2], replicates=1_000)
+    assert stats.binomtest(int((run["A"] >= 10_299).sum()), 1_000, escaped).pvalue > LEVEL
