@@ -110,7 +110,7 @@ def _load(block: Block, own: Floats, marks: Ints, i: int, point: int, points: Po
     _arrive(block, own, marks, i, points, stops)
 
 
-@kernel
+@inline
 def _judge(block: Block, own: Floats, floors: Floats, rtol: float) -> None:
     """Each lane's largest error over its tolerance, and the factor for its next step."""
     size, ratios = len(block.state), own[RATIO]
@@ -129,7 +129,7 @@ def _judge(block: Block, own: Floats, floors: Floats, rtol: float) -> None:
         own[GROWTH, i] = select(growth > 6.0, 6.0, select(growth < 0.1, 0.1, growth))
 
 
-@kernel
+@inline
 def _take(block: Block, own: Floats, floors: Floats) -> None:
     """Take the good steps, and note the lanes in which a count has fallen under its floor."""
     ratios, sunk = own[RATIO], own[SUNK]
@@ -145,7 +145,7 @@ def _take(block: Block, own: Floats, floors: Floats) -> None:
             first[i] = select(ratios[i] <= 1, slope[i], first[i])
 
 
-@kernel
+@inline
 def _set_floors(block: Block, own: Floats, marks: Ints, i: int, floors: Floors, watch: Watch) -> int:
     """Bring a lane's floors down to its counts, or at a fresh start set them anew. GIVEN_UP if a count is lost."""
     usual = own[FLOOR, i]
@@ -184,7 +184,7 @@ def _first_step(block: Block, own: Floats, i: int) -> float:
     return 0.02 * (size + own[FLOOR, i]) / change
 
 
-@kernel
+@inline
 def _review(block: Block, own: Floats, marks: Ints, i: int, stiff: bool, end: float, rtol: float) -> int:
     """Move a lane's clock, choose its next step, and say what is wrong with its point, if anything."""
     step, now, good = block.clocks[STEP, i], block.clocks[TIME, i], own[RATIO, i] <= 1

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.evaluate import Floats, Ints
-from ..core.jitmath import kernel
+from ..core.jitmath import inline, kernel
 from .batchsliding import SPEEDS, TOUCH, Rows
 from .steppers import STEP, TIME, Block
 
@@ -47,7 +47,7 @@ def make_watch(rows: Rows, kinds: Ints, moved: Ints, lanes: int) -> Watch:
     return Watch(rows, kinds, moved, start, sizes, np.full(lanes, np.inf), np.full((5, lanes), -1))
 
 
-@kernel
+@inline
 def release(block: Block, watch: Watch, i: int) -> None:
     """Let go of any threshold, as at the start and at a break in time, where it may have moved."""
     if watch.marks[HELD, i] >= 0:
@@ -147,7 +147,7 @@ def advance(block: Block, watch: Watch, i: int) -> int:
     return HOPPED
 
 
-@kernel
+@inline
 def is_held(block: Block, watch: Watch, i: int, r: int) -> bool:
     """Whether a count is part of the threshold that its lane slides along."""
     if watch.marks[HELD, i] < 0 or r >= watch.rows.above - watch.rows.below:

@@ -76,6 +76,8 @@ def _check_traces(case):
 def path(case, times, **options):
     """Shares and then flows by time, and their error, from two solutions of different fineness."""
     _check_traces(case)
+    if {"band", "very fast rate"} <= case.features:
+        raise NoReferenceError  # its solver may step over the band
     coarse, fine = _path(case, times, 1e-6, 1e-9, **options), _path(case, times, 1e-7, 1e-11, **options)
     error = np.abs(coarse - fine)
     if (error > 1e-3 * np.abs(fine) + 1e-5).any():
@@ -114,11 +116,12 @@ def slopes(case, shares, step="1e-30"):
 def growth_rate(case, shares):
     """The largest real part of an eigenvalue within the conservation laws, over the largest size of one.
 
-    It is 0 on a kink, where the two sides have slopes of their own.
+    It is 0 on a kink or a jump, where no one slope serves.
     """
     change = stoichiometry(case)
     below, above = (slopes(case, np.multiply(shares, 1 + gap))[1] for gap in (-1e-10, 1e-10))
-    if not np.allclose(below, above, rtol=1e-3, atol=1e-6 * np.abs(above).max()):
+    gaps = np.abs(below - above) - 1e-3 * np.abs(above) - 1e-6 * np.abs(above).max(axis=1, keepdims=True)
+    if (gaps > 0).any() or np.abs(above).max() > 1e20:
         return 0.0
     basis = orth(change)
     eigenvalues = np.linalg.eigvals(basis.T @ change @ slopes(case, shares)[1] @ basis)
