@@ -342,7 +342,7 @@ class Batch:
         watch = make_watch(self.code.rows, *self._switch_tables, LANES)
         lanes = aligned((8, LANES)), np.full((5, LANES), -1), floors, watch
         arguments = block, lanes, who, points, stops, self.rtol, control
-        entry_point(loop.SOLVERS[stiff], arguments)(*arguments)
+        entry_point(loop.SOLVERS[stiff, bool(self.code.switches)], arguments)(*arguments)
 
     def _one_by_one(self, columns: Floats, points: loop.Points, control: Floats) -> None:
         for k in np.flatnonzero(points.status == loop.GIVEN_UP):

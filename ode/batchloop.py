@@ -146,12 +146,12 @@ def _take(block: Block, own: Floats, floors: Floats) -> None:
 
 
 @inline
-def _set_floors(block: Block, own: Floats, marks: Ints, i: int, floors: Floors, watch: Watch) -> int:
+def _set_floors(block: Block, own: Floats, marks: Ints, i: int, floors: Floors, watch: Watch, watching: bool) -> int:
     """Bring a lane's floors down to its counts, or at a fresh start set them anew. GIVEN_UP if a count is lost."""
     usual = own[FLOOR, i]
     for r in range(len(block.state)):
         size, falling = abs(block.state[r, i]), np.sign(block.state[r, i]) * block.stages[0, r * LANES + i] < 0
-        if switches.is_held(block, watch, i, r):  # what rounding does to it is no error
+        if watching and switches.is_held(block, watch, i, r):  # what rounding does to it is no error
             floors.now[r, i] = usual
         elif size == 0:
             floors.now[r, i] = usual * floors.empty[r]
@@ -200,6 +200,8 @@ def _review(block: Block, own: Floats, marks: Ints, i: int, stiff: bool, end: fl
         trouble = NEGATIVE if block.rows[checks, i] < -100 * rtol * own[PEAK, i] else SOLVED
     if not (good or step > 0) or not own[WANTED, i] > max(2e-15 * now, 1e-40 * end):
         return UNDEFINED if stiff else STIFF
+    if marks[STEPS, i] <= _PATIENCE:
+        return trouble
     if marks[STEPS, i] > (MAX_STEPS if stiff else _MOST_EXPLICIT * np.sqrt(own[STRICTER, i])):
         return TOO_LONG if stiff else STIFF
     if (
@@ -212,7 +214,9 @@ def _review(block: Block, own: Floats, marks: Ints, i: int, stiff: bool, end: fl
     return trouble
 
 
-def _driver(attempt: Any, stiff: bool) -> Any:
+def _driver(attempt: Any, stiff: bool, watching: bool) -> Any:
+    """The loop around a method's steps. It is compiled apart for models with no switch to watch, which is faster."""
+
     @kernel
     def solve(
         block: Block,
@@ -225,23 +229,24 @@ def _driver(attempt: Any, stiff: bool) -> Any:
     ) -> None:
         """Fill in the results and status of the points in `who`. `marks` must start at -1."""
         own, marks, floors, watch = lanes
-        clocks, taken, watching = block.clocks, 0, len(watch.kinds) > 0
+        clocks, taken = block.clocks, 0
         while not control[CANCEL]:
             busy = False
             for i in range(LANES):
                 while marks[POINT, i] < 0 and taken < len(who):
                     _load(block, own, marks, i, who[taken], points, stops)
-                    switches.release(block, watch, i)
-                    watch.marks[switches.HOPS, i] = watch.marks[switches.TRIES, i] = 0
+                    if watching:
+                        switches.release(block, watch, i)
+                        watch.marks[switches.HOPS, i] = watch.marks[switches.TRIES, i] = 0
                     taken += 1
                 if marks[POINT, i] < 0:
                     continue
                 busy = True
                 if marks[FRESH, i]:
                     clocks[STEP, i] = 0.0  # a step of 0 gets the derivative
-                    _set_floors(block, own, marks, i, floors, watch)
+                    _set_floors(block, own, marks, i, floors, watch, watching)
                 else:
-                    longest = min(stops.longest[marks[STOP, i]], watch.longest[i])
+                    longest = min(stops.longest[marks[STOP, i]], watch.longest[i] if watching else np.inf)
                     clocks[STEP, i] = min(own[WANTED, i], longest, own[TARGET, i] - clocks[TIME, i])
             if not busy:
                 return
@@ -263,7 +268,7 @@ def _driver(attempt: Any, stiff: bool) -> Any:
                 if verdict == switches.FINE:
                     trouble = _review(block, own, marks, i, stiff, stops.times[-1], rtol)
                     if good and own[SUNK, i] and not trouble:
-                        trouble = _set_floors(block, own, marks, i, floors, watch)
+                        trouble = _set_floors(block, own, marks, i, floors, watch, watching)
                     if good and watching:
                         verdict = switches.advance(block, watch, i)
                 if trouble or verdict == switches.GIVEN_UP:
@@ -272,7 +277,7 @@ def _driver(attempt: Any, stiff: bool) -> Any:
                 if good and not fresh and clocks[TIME, i] == own[TARGET, i]:
                     emptied, marks[FRESH, i] = marks[FRESH, i], 0
                     _arrive(block, own, marks, i, points, stops)
-                    if marks[FRESH, i]:
+                    if watching and marks[FRESH, i]:
                         switches.release(block, watch, i)
                     marks[FRESH, i] |= emptied
                 if verdict == switches.HOPPED:
@@ -281,4 +286,8 @@ def _driver(attempt: Any, stiff: bool) -> Any:
     return solve
 
 
-SOLVERS = {False: _driver(explicit, False), True: _driver(implicit, True)}
+SOLVERS = {
+    (stiff, watching): _driver(implicit if stiff else explicit, stiff, watching)
+    for stiff in (False, True)
+    for watching in (False, True)
+}
