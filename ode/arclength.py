@@ -58,9 +58,21 @@ class Tracer:
             by_state = self.basis.T @ (jacobian * self.scales / self.scales[:, None])
         return residual, matrix, by_state @ self.basis
 
+    def _unfed(self, place: Floats) -> np.ndarray:
+        """The empty species, if nothing flows into any of them, here or at nearby values. Otherwise none."""
+        network = self.inputs.network
+        empty = (place[:-1] == 0) & network.counted
+        if not empty.any():
+            return empty
+        values, initial = self.inputs.unchecked_at(self.value(place) + self.span * np.array([[0, 1e-6]]))
+        rows = np.array([np.broadcast_to(values[key], 2) for key in self.slopes.keys])
+        fluxes = np.array([self.slopes.flux(0.0, place[:-1] * self.scales, row) for row in rows.T])
+        fed = fluxes[:, network.stoichiometry[empty].any(axis=0)].any() or np.diff(initial[empty]).any()
+        return empty & (not fed)
+
     def correct(self, guess: Floats, normal: Floats, toward: Floats) -> Point | None:
         """The equilibrium on the plane through `guess`, with its tangent turned `toward` a direction."""
-        place = guess.copy()
+        place, unfed = guess.copy(), self._unfed(guess)
         for _ in range(10):
             residual, matrix, jacobian = self._local(place)
             try:
@@ -70,6 +82,7 @@ class Tracer:
                     tangent = np.linalg.solve(np.vstack([matrix, toward]), np.eye(len(place))[-1])
                     # An empty species stays exactly empty, which keeps a boundary branch on its boundary.
                     for own in (place, tangent):
+                        own[:-1][unfed] = 0.0
                         own[:-1][(guess[:-1] == 0) & (np.abs(own[:-1]) < _NOISE * np.abs(own).max())] = 0.0
                     return Point(place, tangent / np.linalg.norm(tangent), np.linalg.eigvals(jacobian))
             except np.linalg.LinAlgError:

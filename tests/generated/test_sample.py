@@ -12,10 +12,15 @@ LEVEL = 1e-4 / (len(SEEDS) * checks.COMPARISONS)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", SEEDS)
-def test_a_random_model(seed):
-    outcomes = checks.run_checks(seed, LEVEL, checks.share_of(seed))
-    assert not {name: message for name, (outcome, message) in outcomes.items() if outcome == checks.FAILED}
+@pytest.mark.parametrize("first", SEEDS[::3])
+def test_three_random_models(first):
+    """Between them they get every check. Now and then a model has no reference for any of its own."""
+    outcomes = {
+        (seed, name): found
+        for seed in range(first, first + 3)
+        for name, found in checks.run_checks(seed, LEVEL, checks.share_of(seed)).items()
+    }
+    assert not {key: message for key, (outcome, message) in outcomes.items() if outcome == checks.FAILED}
     assert checks.PASSED in [outcome for outcome, _ in outcomes.values()]
 
 
