@@ -254,7 +254,7 @@ class Batch:
         self, columns: Floats, values: Mapping[str, Any], points: loop.Points, results: Floats, control: Floats
     ) -> None:
         """For the points that were given up: the general search, which goes on for as long as the path needs."""
-        for k in np.flatnonzero(points.status == loop.GIVEN_UP):
+        for k in np.flatnonzero(points.status == loop.GIVEN_UP).tolist():
             points.status[k] = loop.UNSETTLED
             if control[CANCEL]:
                 continue
@@ -345,7 +345,7 @@ class Batch:
         entry_point(loop.SOLVERS[stiff, bool(self.code.switches)], arguments)(*arguments)
 
     def _one_by_one(self, columns: Floats, points: loop.Points, control: Floats) -> None:
-        for k in np.flatnonzero(points.status == loop.GIVEN_UP):
+        for k in np.flatnonzero(points.status == loop.GIVEN_UP).tolist():
             if control[CANCEL]:
                 return
             notes: list[str] = []

@@ -55,13 +55,13 @@ def _classify(network: Network, values: Mapping[str, Any], starts: Floats, state
     some = np.flatnonzero(empty.any(axis=0) & ~moving & ~shared)
     invaded = some[_growth(_among(along_new_people[some], empty[:, some])) > _NEUTRAL]
     kinds[invaded] = UNSTABLE
-    for point in invaded:
+    for point in invaded.tolist():
         reachable = _reachable(network, _at(values, point), starts[:, point])
         if _growth(_among(along_new_people[[point]], (empty[:, point] & reachable)[:, None]))[0] <= _NEUTRAL:
             kinds[point] = UNSEEDED
 
     untried = empty & (starts == 0) & feedback(network)[1][:, None]
-    for point in np.flatnonzero(untried.any(axis=0) & (kinds <= NEUTRAL)) if has_corners(network) else ():
+    for point in np.flatnonzero(untried.any(axis=0) & (kinds <= NEUTRAL)).tolist() if has_corners(network) else ():
         own = dataclasses.replace(network, values=_at(values, point))
         if (untried[:, point] & ~_reachable(network, own.values, starts[:, point])).any() and (
             shared[point] or not_additive(own, states[:, point], untried[:, point])
