@@ -75,7 +75,7 @@ class Solver:
     def steps(self) -> Iterator[Step]:
         """Every step up to `until`. Take them within `solving()`."""
         for cell, self.time, end, longest in stretches(self.kinetics.schedule):  # noqa: B020
-            self._steps = self._switches = self._failures = 0
+            self._steps = self._switches = self._failures = self._blurred_starts = 0
             self._returns: dict[tuple[int, float], list[float]] = collections.defaultdict(list)
             self._switch(cell, self._as_stated)
             while self.time < end:
@@ -114,10 +114,12 @@ class Solver:
         state = self.counts(self.y)
         floors = np.full(len(self.y), 1e-4 * (self.small.size if self.small else max(self.network.population, 1)))
         if self.small is not None:
-            # LSODA may fail on a count that has only just left zero, and so is mostly rounding.
+            # A count that has only just left zero may be mostly rounding. LSODA then fails, or keeps starting again.
+            self._blurred_starts += bool(self.small.blurred.any())
+            troubled = bool(self._failures) or self._blurred_starts > _MOST_FAILURES
             passed = np.abs(self.network.initial) + np.abs(self.network.stoichiometry) @ np.abs(self.y[self.size :])
             barely_fed = (passed < NEGLIGIBLE * self.small.size) & (self.network.initial == 0)
-            floors[: self.size] = self.small.reset(self.regime, self.time, state, barely_fed & bool(self._failures))
+            floors[: self.size] = self.small.reset(self.regime, self.time, state, barely_fed & troubled)
         leg = Leg(self.time if self.small else 0.0, self.regime, longest, floors, self._crossed)
         self._crossed = []
         return leg
