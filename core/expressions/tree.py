@@ -26,7 +26,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-HISTORY_FUNCTIONS = ("entries", "time_in", "came_from")
+HISTORY_FUNCTIONS = ("entries", "time_in", "came_from", "accumulated", "times")
 
 
 class Expr:

@@ -276,6 +276,24 @@ class Model(EditableModel):
         keys = ("declaration", "held_at", "start")
         return isinstance(other, Model) and all(getattr(self, key) == getattr(other, key) for key in keys)
 
+    def course_compartments(self, trait: str) -> list[str]:
+        """List the compartments that make up a course, for a trait that is drawn anew for each.
+
+        Parameters
+        ----------
+        trait : str
+            The name of a trait that has `per`.
+
+        Returns
+        -------
+        list of str
+            The compartment that `per` names, or else those that have the drug that it names.
+        """
+        per = self.agents.traits[trait].per
+        if per in self.compartments:
+            return [per]
+        return [name for name, compartment in self.compartments.items() if per and compartment.drug == per]
+
     def __hash__(self) -> int:
         return hash((self.name, frozenset(self.compartments.items()), frozenset(self.parameters.items())))
 

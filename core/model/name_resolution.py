@@ -216,7 +216,8 @@ class Names:
     def _personal_leaf(self, node: Expr) -> Expr:
         """Make the leaf for a fact about one person: a part of their history, or a trait."""
         if node.op in HISTORY_FUNCTIONS:
-            self._check_compartment(node.value)
+            if node.op not in ("accumulated", "times"):
+                self._check_compartment(node.value)
             return node
         if node.value == "since_entry":
             return Expr("since_entry")

@@ -7,7 +7,7 @@ other keys it takes. The tables at the top of this module list them.
 import re
 import unicodedata
 from collections.abc import Collection, Mapping
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -31,6 +31,7 @@ _STAYS = {
     "gamma": _Keys(needed=("shape",)),
     "lognormal": _Keys(needed=("sigma",)),
     "weibull": _Keys(needed=("shape",)),
+    "choice": _Keys(needed=("values",), optional=("weights",)),
 }
 _TRAITS = {
     "constant": _Keys(needed=("value",)),
@@ -49,8 +50,9 @@ _NETWORKS = {
     "erdos-renyi": _Keys(needed=("transitions", "degree")),
     "watts-strogatz": _Keys(needed=("transitions", "degree"), optional=("rewire",)),
     "barabasi-albert": _Keys(needed=("transitions", "degree")),
-    "edges": _Keys(needed=("transitions", "edges", "nodes")),
+    "edges": _Keys(needed=("transitions", "edges", "nodes"), optional=("weights",)),
 }
+_KEYS_OF_ANY_CHOICE = ("per", "first_cases")
 
 
 def _one_of(known: Collection[str]) -> Any:
@@ -73,7 +75,7 @@ def _check_keys(entry: Entry, choosing_key: str, keys_by_choice: Mapping[str, _K
     choice = getattr(entry, choosing_key)
     needed, optional = keys_by_choice[choice]
     allowed = needed + optional
-    given = [key for key, value in entry if value is not None and key != choosing_key]
+    given = [key for key, value in entry if value is not None and key not in (choosing_key, *_KEYS_OF_ANY_CHOICE)]
     for key in given:
         if key not in allowed:
             raise ValueError(f"{choice} has no {key}; it takes {', '.join(allowed) or 'no other key'}")
@@ -99,6 +101,8 @@ class Stay(Entry):
     distribution: Annotated[str, _one_of(_STAYS)]
     shape: Shape | None = None
     sigma: Sigma | None = None
+    values: Annotated[tuple[Positive, ...], Field(min_length=1)] | None = None
+    weights: tuple[Annotated[Number, Field(ge=0)], ...] | None = None
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
@@ -122,6 +126,7 @@ class Trait(Entry):
     p: Probability | None = None
     values: Annotated[tuple[Number, ...], Field(min_length=1)] | None = None
     weights: tuple[Annotated[Number, Field(ge=0)], ...] | None = None
+    per: str | None = None
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
@@ -147,6 +152,8 @@ class Contacts(Entry):
     rewire: Probability | None = None
     nodes: Annotated[Whole, Field(ge=1)] | None = None
     edges: tuple[tuple[int, int], ...] | None = None
+    weights: tuple[Annotated[Number, Field(ge=0)], ...] | None = None
+    first_cases: dict[str, Literal["highest-degree", "lowest-degree"] | tuple[int, ...]] | None = None
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
@@ -178,6 +185,16 @@ class Agents(Entry):
         default_factory=dict, max_length=MAX_TRAITS
     )
     network: Contacts | None = None
+
+    @property
+    def lifelong_traits(self) -> list[str]:
+        """The names of the traits that a person draws once."""
+        return [name for name, trait in self.traits.items() if trait.per is None]
+
+    @property
+    def course_traits(self) -> list[str]:
+        """The names of the traits that are drawn anew for each course."""
+        return [name for name, trait in self.traits.items() if trait.per is not None]
 
     def describe(self) -> list[str]:
         """Describe each entry in a short phrase, such as "gamma stay in P (shape 3)"."""
