@@ -25,7 +25,7 @@ from opioidsim.core.seeds import resolve_seed
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import pick, positive_number
 
-from .contact_network import adjacency, make_space
+from .contact_network import lay_out, make_space
 from .hazards import Rules
 from .person import Person
 from .ram_limit import check_memory
@@ -161,9 +161,10 @@ class Community(mesa.Model):
         self.population = rules.network.population
         check_memory(self.definition, self.population, float(rules.network.initial.sum()), coupled=coupled)
         with _without_garbage_collection():
-            self.space = make_space(self.definition, self.population, self.random)
+            network = lay_out(self.definition, self.population, self.random)
+            self.space = None if network is None or type(self) is Headcount else make_space(network, self.random)
         # The driver holds every person's state in arrays, and runs the compiled event loop on them.
-        self.arrays = SellkeDriver(rules, self.rng, adjacency(self.space), history=history, time_step=time_step)
+        self.arrays = SellkeDriver(rules, self.rng, network, history=history, time_step=time_step)
 
         # The agent in each slot, and their id, as of the last update. The arrays may have moved on since.
         self._person_in_slot: list[Person | None] = []

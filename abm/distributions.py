@@ -13,10 +13,20 @@ from opioidsim.core.model.schema_agents import Stay, Trait
 from opioidsim.core.typing import Floats
 
 
+def choice_with_unit_mean(spec: Stay | Trait) -> tuple[Floats, Floats]:
+    """Return the values of a choice, scaled to a mean of 1, and the chance of each."""
+    values = np.array(spec.values, float)
+    weights = np.ones(len(values)) if spec.weights is None else np.array(spec.weights, float)
+    values, weights = values / values.max(), weights / weights.max()  # so that no sum can overflow
+    chances = weights / weights.sum()
+    return values / (chances @ values), chances
+
+
 def unit_mean(spec: Stay | Trait, rng: np.random.Generator, size: int, *, length_biased: bool = False) -> Floats:
     """Draw positive values with mean 1. With `length_biased`, the density f(x) is replaced by x f(x).
 
-    Length bias keeps each of these families: it adds 1 to a gamma's shape, and sigma^2 to a lognormal's log mean.
+    Length bias keeps each of these families. It adds 1 to a gamma's shape and sigma^2 to a lognormal's log mean, and
+    it multiplies each weight of a choice by its value.
     """
     shape = spec.shape or 1.0
     sigma = spec.sigma or 0.0
@@ -24,19 +34,14 @@ def unit_mean(spec: Stay | Trait, rng: np.random.Generator, size: int, *, length
     match spec.distribution:
         case "fixed":
             return np.ones(size)
+        case "choice":
+            values, chances = choice_with_unit_mean(spec)
+            return rng.choice(values, size, p=chances * values if length_biased else chances)
         case "lognormal":
             return rng.lognormal((bias - 0.5) * sigma**2, sigma, size)
         case "weibull":  # a power of an exponential variate, which is a gamma of shape 1
             return rng.standard_gamma(1 + bias / shape, size) ** (1 / shape) / math.gamma(1 + 1 / shape)
     return rng.standard_gamma(shape + bias, size) / shape
-
-
-def remaining_stay(stay: Stay, rng: np.random.Generator, size: int) -> Floats:
-    """Draw what is left of the stays that are in progress when a run begins.
-
-    A stay is in progress with a probability in proportion to its length, and a uniform fraction of it remains.
-    """
-    return unit_mean(stay, rng, size, length_biased=True) * rng.random(size)
 
 
 def trait_values(trait: Trait, rng: np.random.Generator, size: int) -> Floats:

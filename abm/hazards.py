@@ -11,6 +11,7 @@ and the personal factor `risk`. When A changes, only the shared factor need be e
 
 import functools
 from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,15 +28,20 @@ from opioidsim.core.rates.time_segments import Schedule, make_schedule
 
 from .sellke.coupled_distributions import compile_draw_value
 from .sellke.state import (
+    ACCUMULATED,
     CAME_FROM,
+    CHANNEL,
     COMPARTMENT,
+    COURSE_TRAIT,
     ENTRIES,
-    FIRST_PERSONAL_EVENT,
+    FIRST_TRANSITION_EVENT,
     NEAR,
     NO_COLUMN,
     NOWHERE,
     SINCE_ENTRY,
     TIME_IN,
+    TIMER_EVENT,
+    TIMES,
     TRAIT,
     TRANSITION,
     VARIABLE,
@@ -44,6 +50,8 @@ from .sellke.state import (
 # The leaves of an expression that belong to a person, and the kind of variable that each becomes.
 _PERSONAL_LEAVES = {
     "trait": TRAIT,
+    "accumulated": ACCUMULATED,
+    "times": TIMES,
     "entries": ENTRIES,
     "time_in": TIME_IN,
     "came_from": CAME_FROM,
@@ -87,14 +95,25 @@ class Rules:
         # These names seed the random streams of a coupled run, so rewording one would change its results.
         self.channel_names = [*(f"in {name}" for name in self.compartments), "outside", "timer"]
         self.channel_names += [f"by {name}" for name in self.order if self.is_personal[name]]
-        variables = [(_PERSONAL_LEAVES[leaf.op], self.index.get(leaf.value, NOWHERE)) for leaf in self.remembered]
-        self.variables = np.array(variables, VARIABLE)
+        self.channel_names += [f"course {name}" for name in model.agents.course_traits]  # these hold only a stream
+        self.variables = self._make_variable_table()
+        self.memory_columns = len(self.variables) + 2 * int((self.variables["kind"] == NEAR).sum())
+        self.in_course = self._make_course_table()
         self.transition_table = self._make_transition_table()
         self.compartment_table = self._make_compartment_table(personal_factors)
+        self.channel_table = self._make_channel_table()
         self._check_stays()
         most_personal = int((self.compartment_table["end"] - self.compartment_table["first_personal"]).max())
-        self.event_slots = FIRST_PERSONAL_EVENT + most_personal if most_personal else 1
+        self.event_columns = FIRST_TRANSITION_EVENT + most_personal if most_personal else 0
         self.first_schedule = self.schedule(0.0, until)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Rules never change, so copies of a community can share them."""
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The addresses of compiled functions hold only in this process, so a pickle leaves them out."""
+        return {name: value for name, value in vars(self).items() if name != "functions"}
 
     def _check_network(self) -> None:
         """Refuse a model whose start or whose rates no simulation of events could follow."""
@@ -120,6 +139,18 @@ class Rules:
             hazard = hazard.replace(near.get)
         return hazard if model.transitions[transition].source else product(hazard, POPULATION)
 
+    def _is_never_negative(self, factor: Expr) -> bool:
+        """Whether interval arithmetic proves that, for any counts and contacts, and any past that is not negative."""
+        not_negative = (np.float64(0), np.float64(MAX_COUNT))
+        bounds: dict[str, Any] = {
+            op: dict.fromkeys(factor.values(op), not_negative) for op in ("count", *_PERSONAL_LEAVES)
+        }
+        bounds["since_entry"] = not_negative
+        bounds["near"] = dict.fromkeys(self.compartments, (np.float64(0), np.float64(1)))
+        bounds["name"] = {name: (np.float64(value), np.float64(value)) for name, value in self.network.values.items()}
+        bounds["time"] = (np.float64(0), np.float64(self.until))
+        return bool(enclose(factor, **bounds)[0] >= 0)
+
     def _split(self, hazard: Expr) -> tuple[Expr, Expr]:
         """Return the shared factor of a hazard, and its personal factor.
 
@@ -127,16 +158,11 @@ class Rules:
         """
         if hazard.leaves.isdisjoint(_PERSONAL_LEAVES):
             return hazard, ONE
-        bounds = {
-            "name": {name: (np.float64(value), np.float64(value)) for name, value in self.network.values.items()},
-            "count": [(np.float64(0), np.float64(MAX_COUNT))] * self.outside,
-            "time": (np.float64(0), np.float64(self.until)),
-        }
 
         def partition(terms: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
             shared, personal = [], []
             for term in terms:
-                if term.leaves.isdisjoint(_PERSONAL_LEAVES) and enclose(term, **bounds)[0] >= 0:
+                if term.leaves.isdisjoint(_PERSONAL_LEAVES) and self._is_never_negative(term):
                     shared.append(term)
                 else:
                     personal.append(term)
@@ -153,6 +179,7 @@ class Rules:
         A compiled function reads only counts, so each variable is passed as one more count after the real ones.
         """
         leaves = [Expr("trait", value=name) for name in self.model.agents.traits]
+        leaves += [Expr("accumulated", value=name) for name in self.model.agents.course_traits]
         for factor in personal:
             leaves += [node for node in factor.walk() if node.op in _PERSONAL_LEAVES]
         self.remembered = list(dict.fromkeys(leaves))
@@ -160,6 +187,49 @@ class Rules:
         self.formulas = separate((*shared, *(factor.replace(as_count.get) for factor in personal)))
         self.shared_factors = self.formulas.exprs[: len(shared)]
         self.personal_factors = self.formulas.exprs[len(shared) :]
+
+    def _make_variable_table(self) -> np.ndarray:
+        table = np.zeros(len(self.remembered), VARIABLE)
+        traits = list(self.model.agents.traits)
+        next_range_column = len(table)
+        for row, leaf in zip(table, self.remembered, strict=True):
+            row["kind"] = _PERSONAL_LEAVES[leaf.op]
+            if leaf.op == "trait" and leaf.value in self.model.agents.course_traits:
+                row["kind"] = COURSE_TRAIT
+                row["channel"] = self.channel_names.index(f"course {leaf.value}")
+            elif leaf.op == "trait":
+                row["channel"] = self.channel_names.index("timer")  # the timer has no other use for its stream
+            elif leaf.op == "accumulated":
+                row["subject"] = traits.index(leaf.value)
+            elif leaf.op == "times":
+                row["subject"] = self.order.index(leaf.value)
+            elif leaf.op != "since_entry":
+                row["subject"] = self.index[leaf.value]
+            if leaf.op == "near":
+                row["range_column"] = next_range_column
+                next_range_column += 2
+        return table
+
+    def _make_course_table(self) -> np.ndarray:
+        """The last column stands for the outside, and also for NOWHERE, which as an index is -1."""
+        table = np.zeros((len(self.model.agents.traits), self.outside + 1), bool)
+        for row, name in zip(table, self.model.agents.traits, strict=True):
+            if name in self.model.agents.course_traits:
+                row[[self.index[compartment] for compartment in self.model.course_compartments(name)]] = True
+        return table
+
+    def _make_channel_table(self) -> np.ndarray:
+        table = np.zeros(len(self.channel_names), CHANNEL)
+        table["source"] = NOWHERE
+        table["event_column"] = NO_COLUMN
+        table["event_column"][self.channel_names.index("timer")] = TIMER_EVENT
+        for j, transition in enumerate(self.transition_table):
+            row = table[transition["channel"]]
+            row["source"] = transition["source"]
+            if self.is_personal[self.order[j]]:
+                first_personal = self.compartment_table[transition["source"]]["first_personal"]
+                row["event_column"] = FIRST_TRANSITION_EVENT + j - first_personal
+        return table
 
     def _make_transition_table(self) -> np.ndarray:
         table = np.zeros(len(self.order), TRANSITION)
@@ -174,7 +244,6 @@ class Rules:
 
     def _make_compartment_table(self, personal_factors: list[Expr]) -> np.ndarray:
         traits, stays = self.model.agents.traits, list(self.model.agents.stay)
-        variables = self.variables.tolist()
         counts_read = {c for factor in personal_factors for c in factor.values("count")}
         table = np.zeros(self.outside + 1, COMPARTMENT)
         for c, name in enumerate([*self.compartments, ""]):  # the outside has no name
@@ -185,9 +254,16 @@ class Rules:
             row["first_personal"] = end - sum(self.is_personal[way_out] for way_out in self.order[first:end])
             row["end"] = end
             row["stay_column"] = len(traits) + stays.index(name) if name in stays else NO_COLUMN
-            row["near_column"] = variables.index((NEAR, c)) if (NEAR, c) in variables else NO_COLUMN
-            row["ages"] = Expr("since_entry") in nodes or Expr("time_in", value=name) in nodes
+            near = Expr("near", value=name)
+            row["near_column"] = self.remembered.index(near) if near in self.remembered else NO_COLUMN
+            growing = {Expr("since_entry"), Expr("time_in", value=name)}
+            growing |= {Expr("accumulated", value=trait) for v, trait in enumerate(traits) if self.in_course[v, c]}
+            row["ages"] = not growing.isdisjoint(nodes)
             row["reads_neighbours"] = any(node.op == "near" for node in nodes)
+            row["varies"] = row["ages"] or any(node.op in ("near", "count", "time") for node in nodes)
+            # A coupled run stays closer to its twin if it rejects no candidates.
+            if row["reads_neighbours"] and not row["ages"] and not self.coupled:
+                row["allows_wide_range"] = all(map(self._is_never_negative, personal_factors[first:end]))
             row["high"] = 0 if c in counts_read else np.inf  # the driver sets the first range
         return table
 

@@ -20,7 +20,7 @@ MOVED = {
     "abm.clocks": "abm.sellke.thresholds",
     "abm.contacts": "abm.contact_network",
     "abm.draws": "abm.distributions",
-    "abm.heap": "abm.sellke.heap",
+    "abm.heap": "abm.sellke.bucket_queue",
     "abm.laws": "abm.sellke.coupled_distributions",
     "abm.loop": "abm.sellke.event_loop",
     "abm.luck": "abm.sellke.rng",

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from opioidsim.abm.distributions import choice_with_unit_mean
 from opioidsim.core.compile.cache import load_kernel
 from opioidsim.core.compile.numba_tools import FLOATS, inline, kernel
 from opioidsim.core.model.schema_agents import Stay, Trait
@@ -54,8 +55,11 @@ def _encode(spec: Stay | Trait) -> list[float]:
         case "bernoulli":
             return [_CHOICE, 1.0, given["p"], 0.0, 1.0]
         case "choice":
-            cumulative = np.cumsum(given.get("weights", [1.0] * len(given["values"])))
-            return [_CHOICE, *np.column_stack([given["values"], cumulative / cumulative[-1]]).flat]
+            values, weights = given["values"], given.get("weights", [1.0] * len(given["values"]))
+            if isinstance(spec, Stay):
+                values, weights = choice_with_unit_mean(spec)
+            cumulative = np.cumsum(weights)
+            return [_CHOICE, *np.column_stack([values, cumulative / cumulative[-1]]).flat]
     return [_GAMMA, mean / shape, shape]  # the exponential is a gamma of shape 1
 
 

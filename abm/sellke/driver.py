@@ -1,4 +1,4 @@
-"""The Python side of one replicate: it fills the arrays of `state.py`, runs the event loop, and collects the log.
+"""The Python side of one replicate: it holds the arrays of `state.py`, runs the event loop, and collects the log.
 
 The compiled loop cannot allocate memory, raise an error or call a user's code. It returns a status instead, and
 `SellkeDriver` does what is needed and calls it again.
@@ -6,54 +6,31 @@ The compiled loop cannot allocate memory, raise an error or call a user's code. 
 
 import ctypes
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from opioidsim.abm.distributions import remaining_stay, trait_values, unit_mean
+from opioidsim.abm.contact_network import NO_NETWORK, ContactNetwork
+from opioidsim.abm.distributions import trait_values, unit_mean
 from opioidsim.abm.hazards import Rules
 from opioidsim.core.compile.numba_tools import entry_point
 from opioidsim.core.errors import RateError
-from opioidsim.core.model.schema_agents import Stay, Trait
+from opioidsim.core.expressions.tree import Expr
 from opioidsim.core.results.histories import Log
 from opioidsim.core.seeds import name_key
 from opioidsim.core.typing import Floats, Ints
 
-from .coupled_distributions import distribution_table
+from .bucket_queue import empty_queue, make_queue
+from .event_log import FullLog, SampledLog
 from .event_loop import advance
 from .fixed_step import run_fixed_steps
-from .heap import make_heaps
-from .state import (
-    BAD_RATE,
-    CHANNEL,
-    ENTRIES,
-    FIRED,
-    FIRST_PERSONAL_EVENT,
-    HEAP_POSITION,
-    LOG_ENTRY,
-    NEAR,
-    NO_THRESHOLD,
-    NOT_SCHEDULED,
-    NOWHERE,
-    OUT_OF_SEGMENTS,
-    PERSON,
-    REACHED,
-    SCHEDULED_EVENT,
-    STATE,
-    TRAIT,
-    World,
-)
+from .personal_kernels import compile_personal_kernels
+from .starting_state import draw_exponential_thresholds, empty_world, lengthened, populated, seed_streams, with_slots
+from .state import BAD_RATE, FIRED, NOT_SCHEDULED, OUT_OF_SEGMENTS, REACHED, RESCHEDULE
 
-_LOG_ROWS = 2**15  # transitions that the event loop can log before it must return
 _PREDRAWN_ROWS = 2**10  # rows of traits and stays that are drawn at a time
-_ARRAYS_BY_SLOT = ("people", "memory", "factor_bounds", "vacant", "streams", "threshold_left")
+_SPARE_ROWS = 256  # an array that grows gets so many more, so that a small one does not grow again at once
 _NO_ORDERS = np.zeros((0, 2), np.int64)
-
-
-def _lengthened(array: np.ndarray, rows: int) -> np.ndarray:
-    """A copy of an array, with zeros added to give it so many rows."""
-    longer = np.zeros((rows, *array.shape[1:]), array.dtype)
-    longer[: len(array)] = array
-    return longer
 
 
 class SellkeDriver:
@@ -61,176 +38,159 @@ class SellkeDriver:
 
     `world` holds the arrays, and is replaced whenever one of them grows. `state` is its record of single numbers.
     `now` is the time that has been reached, and `steps` counts the fixed steps taken, if there is a `time_step`.
-    `outputs` holds the counts, and below them the flows, at each of `times`. `network` is the result of
-    `contact_network.adjacency`.
+    `outputs` holds the counts, and below them the flows, at each of `times`. `history` is True or False, or the size
+    of the sample of people to follow. A driver can be copied and pickled, and the copy goes on as it would.
     """
 
     def __init__(
         self,
         rules: Rules,
         rng: np.random.Generator,
-        network: tuple[Ints, Ints],
+        network: ContactNetwork | None,
         *,
-        history: bool,
+        history: bool | int,
         time_step: float | None,
     ) -> None:
         self.rules = rules
         self.rng = rng
+        self.network = network
         self.history = history
         self.time_step = time_step
-        self.traits = list(rules.model.agents.traits.values())
         self.now = 0.0
         self.steps = 0
         self._coupled_seed = int(rng.integers(2**63)) if rules.coupled else None
         self.record(np.zeros(0))
-        self.world = self._empty_world(*network)
-        self.state = self.world.state[0]
 
-        starting_compartments = self._place_people()
-        self.outside_slot = len(starting_compartments)
-        self._starting_compartments = starting_compartments.astype(np.int16)
-        self._log_parts: list[np.ndarray] = []
-        self._trait_parts = [self.world.memory[: self.outside_slot, : len(self.traits)].copy()]
+        contacts = network or NO_NETWORK
+        self.world = empty_world(rules, contacts, fixed_step=time_step is not None)
+        self.state = self.world.state[0]
+        self._link()
+        self._predraw()
+        self.world = populated(self.world, rules, contacts, rng, self._rng_for)
+        self.outside_slot = int(self.state["next_id"])
+
+        self._log: FullLog | SampledLog | None = None
+        if history is True:
+            self._log = FullLog(rules, self.world)
+        elif history:
+            self._log = SampledLog(rules, self.world, history, rng)
+
+        self._queue_capacity = 0
+        self._rebuild_queue(0 if time_step else len(self.world.people) * max(rules.event_columns + 1, 1))
+        self.state["stale_below"] = self.state["slots"]  # so the event loop begins by scheduling personal events
+
+    def _link(self) -> None:
+        """Compile what the model needs, and tell the event loop where that code and the generator are in memory."""
+        generator = self.rng.bit_generator.ctypes
+        addresses = {
+            "next_random_bits": ctypes.cast(generator.next_uint64, ctypes.c_void_p).value,
+            "rng_state": generator.state_address,
+            **self.rules.functions,
+        }
+        if self.state["personal"]:
+            addresses |= compile_personal_kernels(self.world)
+        for field, address in addresses.items():
+            self.state[field] = address
         self._event_loop = entry_point(advance, (self.world, _NO_ORDERS, 0.0, self.times, self.outputs, False))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what is a view or machine code, and the chunks of the queue that have never been used."""
+        kept = {name: value for name, value in vars(self).items() if name not in ("state", "_event_loop")}
+        return kept | {"world": self.world._replace(chunks=self.world.chunks[: self.state["chunks_used"]])}
+
+    def __setstate__(self, kept: dict[str, Any]) -> None:
+        vars(self).update(kept)
+        # An array from a pickle may be read-only, and the event loop is compiled for arrays that it can write.
+        world = self.world._make(np.require(array, requirements=["C", "W"]) for array in self.world)
+        self.world = world._replace(chunks=lengthened(world.chunks, len(world.next_chunk)))
+        self.state = self.world.state[0]
+        self._link()
+
+    # Random numbers.
+
+    def _rng_for(self, purpose: str) -> np.random.Generator:
+        """In a coupled run each purpose has a separate generator, so that a change to one leaves the rest alone."""
+        if self._coupled_seed is None:
+            return self.rng
+        return np.random.default_rng([self._coupled_seed, name_key(purpose)])
+
+    def _predraw(self) -> None:
+        """Draw traits and stays ahead of need, since the event loop cannot call NumPy's samplers."""
+        agents = self.rules.model.agents
+        columns = [trait_values(trait, self.rng, _PREDRAWN_ROWS) for trait in agents.traits.values()]
+        columns += [unit_mean(stay, self.rng, _PREDRAWN_ROWS) for stay in agents.stay.values()]
+        self.world = self.world._replace(predrawn=np.column_stack(columns) if columns else np.zeros((1, 0)))
+        self.state["predrawn_used"] = 0
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Take a new generator, and draw again all that was drawn ahead of time.
+
+        An exponential threshold has no memory, so a new one changes nothing about the process. A shaped stay that is
+        under way keeps its end.
+        """
+        nothing_to_do = np.array([[self.outside_slot, RESCHEDULE]], np.int64)
+        list(self.order(nothing_to_do, report_each=False))  # an order brings the clocks up to the present
+        self.rng = rng
+        self._link()
+        # If this is the seed that the run began with, its first draws must not go to the same people again.
+        draw_exponential_thresholds(self.world, np.random.default_rng(rng.integers(2**63, size=2)))
+        self._predraw()
+        if self.rules.coupled:
+            self._coupled_seed = int(rng.integers(2**63))
+            seed_streams(self.world, self.rules, self.state["slots"] - 1, self._rng_for)
+        self.world.personal_events["threshold"] = NOT_SCHEDULED
+        self.state["stale_below"] = self.state["slots"]
+        self._rebuild_queue(self._queue_capacity)
+
+    # One person.
+
+    def id_in(self, slot: int) -> int:
+        """The id of the person in a slot, or NOWHERE."""
+        return self.world.people.item(slot)[0]  # the id is the first field, and `item` is the fastest way to it
+
+    def traits_of(self, slot: int) -> dict[str, float]:
+        """A person's traits. One that is drawn per course is 0 outside a course."""
+        names = self.rules.model.agents.traits
+        return dict(zip(names, self.world.memory[slot, : len(names)].tolist(), strict=True))
+
+    def _column(self, leaf: str, trait: str) -> int:
+        return self.rules.remembered.index(Expr(leaf, value=trait))
+
+    def accumulated(self, slot: int, trait: str) -> float:
+        """The integral so far of a trait that is drawn per course."""
+        memory, stay = self.world.memory[slot], self.now - self.world.people["entered"][slot]
+        return float(memory[self._column("accumulated", trait)] + memory[self._column("trait", trait)] * stay)
+
+    def set_trait(self, slot: int, trait: str, value: float) -> None:
+        """Change a trait from now on. The person must then be rescheduled, by an order."""
+        memory, column = self.world.memory[slot], self._column("trait", trait)
+        if trait in self.rules.model.agents.course_traits:
+            # The event loop takes the value as holding since the stay began, so make up for that.
+            stay = self.now - self.world.people["entered"][slot]
+            memory[self._column("accumulated", trait)] += (memory[column] - value) * stay
+        memory[column] = value
+
+    # Outputs.
 
     def record(self, times: Floats) -> None:
         """Set the output times. This must be done before time advances."""
         self.times = times
         self.outputs = np.zeros((self.rules.outside + len(self.rules.order), len(times)))
 
-    # Setting up.
+    @property
+    def counts_and_flows(self) -> Floats:
+        """The present state, as a column of `outputs`."""
+        return np.append(self.world.counts[:-1], self.world.flows)
 
-    def _rng_for(self, purpose: str) -> np.random.Generator:
-        """In a coupled run each purpose has a separate generator, so that a change to one leaves the rest alone.
+    def record_again(self) -> None:
+        """If the present is an output time, up to rounding, make its outputs show what has happened since."""
+        recorded = self.times[: self.state["outputs_done"]]
+        self.outputs[:, np.flatnonzero(recorded >= self.now * (1 - 1e-12))] = self.counts_and_flows[:, None]
 
-        The text of `purpose` is hashed into the seed, so rewording it would change every seeded result.
-        """
-        if self._coupled_seed is None:
-            return self.rng
-        return np.random.default_rng([self._coupled_seed, name_key(purpose)])
-
-    def _initial_state(self) -> np.ndarray:
-        rules, generator = self.rules, self.rng.bit_generator.ctypes
-        settings = {
-            "until": rules.until,
-            "event_slots": rules.event_slots,
-            "traits": len(self.traits),
-            "thinned": rules.thinned,
-            "personal_reads_time": rules.personal_reads_time,
-            "fixed_step": self.time_step is not None,
-            "coupled": rules.coupled,
-            "next_random_bits": ctypes.cast(generator.next_uint64, ctypes.c_void_p).value,
-            "rng_state": generator.state_address,
-        }
-        state = np.zeros(1, STATE)
-        for field, value in (settings | rules.functions).items():
-            state[field] = value
-        return state
-
-    def _empty_world(self, neighbour_starts: Ints, neighbours: Ints) -> World:
-        """Make the arrays, as yet with no slots."""
-        rules = self.rules
-        variables, transitions, channels = len(rules.variables), len(rules.order), len(rules.channel_names)
-        streams = channels if rules.coupled else 0
-        distributions: list[Stay | Trait] = [*self.traits, *rules.model.agents.stay.values()] if rules.coupled else []
-        return World(
-            state=self._initial_state(),
-            work=np.zeros((4, transitions + 2 * (rules.outside + variables))),  # long enough for any of its rows
-            transitions=rules.transition_table,
-            compartments=rules.compartment_table.copy(),  # a run changes the ranges of the counts
-            variables=rules.variables,
-            edges=rules.first_schedule.edges,
-            coefficients=rules.first_schedule.table,
-            neighbour_starts=neighbour_starts,
-            neighbours=neighbours,
-            people=np.zeros(0, PERSON),
-            memory=np.zeros((0, variables)),
-            vacant=np.zeros(0, np.int64),
-            counts=np.append(rules.network.whole_initial(quiet=True), 1.0),
-            flows=np.zeros(transitions),
-            channels=np.zeros(channels, CHANNEL),
-            heaps=np.zeros((channels, 0), SCHEDULED_EVENT),
-            heap_positions=np.zeros(0, HEAP_POSITION),
-            factor_bounds=np.zeros((0, max(rules.event_slots - FIRST_PERSONAL_EVENT, 0))),
-            stale=np.zeros(0, np.int64),
-            log=np.empty(_LOG_ROWS, LOG_ENTRY),
-            birth_traits=np.empty((_LOG_ROWS, len(self.traits))),
-            predrawn=self._predraw(),
-            distributions=distribution_table(distributions),
-            streams=np.zeros((0, streams), np.uint64),
-            threshold_left=np.zeros((0, streams)),
-            channel_keys=np.zeros(streams, np.uint64),
-        )
-
-    def _predraw(self) -> Floats:
-        """Draw traits and stays ahead of need, since the event loop cannot call NumPy's samplers."""
-        columns = [trait_values(trait, self.rng, _PREDRAWN_ROWS) for trait in self.traits]
-        columns += [unit_mean(stay, self.rng, _PREDRAWN_ROWS) for stay in self.rules.model.agents.stay.values()]
-        return np.column_stack(columns) if columns else np.zeros((1, 0))
-
-    def _grow(self, slots: int) -> None:
-        """Replace each array whose size depends on the number of slots by a longer one."""
-        world = self.world
-        heaps = make_heaps(len(world.heaps), slots)
-        for channel, size in enumerate(world.channels["size"]):
-            heaps[channel, :size] = world.heaps[channel, :size]
-        positions = _lengthened(world.heap_positions, slots * self.rules.event_slots)
-        positions["channel"][len(world.heap_positions) :] = NOT_SCHEDULED
-        by_slot = {name: _lengthened(getattr(world, name), slots) for name in _ARRAYS_BY_SLOT}
-        stale = _lengthened(world.stale, 2 * slots + 2)  # a transition may mark each neighbour twice
-        self.world = world._replace(heaps=heaps, heap_positions=positions, stale=stale, **by_slot)
-
-    def _place_people(self) -> Ints:
-        """Fill the slots with the starting population, and then the outside's occupant. Return who starts where."""
-        rules = self.rules
-        compartments = np.repeat(np.arange(rules.outside), self.world.counts[:-1].astype(np.int64))
-        size = len(compartments)
-        if len(self.world.neighbour_starts) > 1:  # on a network, neighbours must not start alike
-            self._rng_for("seats").shuffle(compartments)
-        self._grow(size + 2)  # with one slot free for the first arrival
-        world = self.world
-
-        people = world.people[: size + 1]
-        people["id"] = np.append(np.arange(size), NOWHERE)
-        people["compartment"] = np.append(compartments, rules.outside)
-        people["threshold"] = self.rng.standard_exponential(size + 1)
-        for name, stay in rules.model.agents.stay.items():
-            inside = people["compartment"] == rules.index[name]
-            people["threshold"][inside] = remaining_stay(stay, self._rng_for(f"stay {name}"), int(inside.sum()))
-        self._fill_memory(compartments)
-        if rules.coupled:
-            self._seed_streams(size)
-
-        has_range = world.compartments["high"] < np.inf
-        world.compartments["low"][has_range] = world.compartments["high"][has_range] = world.counts[has_range]
-        world.stale[: size + 1] = np.arange(size + 1)  # so the event loop begins by scheduling everyone
-        self.state["stale"] = 0 if self.time_step else size + 1
-        self.state["next_id"] = size
-        self.state["slots"] = size + 1
-        return compartments
-
-    def _fill_memory(self, compartments: Ints) -> None:
-        """Set the variables of the starting population. The kinds that are not named here start at zero."""
-        world, size = self.world, len(compartments)
-        for v, (kind, compartment) in enumerate(self.rules.variables.tolist()):
-            if kind == TRAIT:
-                rng = self._rng_for(f"trait {self.rules.remembered[v].value}")
-                world.memory[:size, v] = trait_values(self.traits[v], rng, size)
-            elif kind == ENTRIES:
-                world.memory[:size, v] = compartments == compartment
-            elif kind == NEAR:
-                running_total = np.cumsum(np.append(0, compartments[world.neighbours] == compartment))
-                world.memory[:size, v] = np.diff(running_total[world.neighbour_starts])
-
-    def _seed_streams(self, size: int) -> None:
-        """Start every random stream of a coupled run. Person i's does not depend on how many people there are."""
-        world = self.world
-        for channel, name in enumerate(self.rules.channel_names):
-            seeds = self._rng_for(name).bit_generator.random_raw(size + 2)
-            world.channel_keys[channel] = seeds[0]
-            world.streams[size, channel] = seeds[1]  # the outside's occupant
-            world.streams[:size, channel] = seeds[2:]
-        world.threshold_left[:] = NO_THRESHOLD
+    def log(self) -> Log:
+        """Return everything that has happened so far. It needs `history`."""
+        assert self._log is not None
+        return self._log.log(int(self.state["next_id"]))
 
     # Running.
 
@@ -286,30 +246,33 @@ class SellkeDriver:
 
     def _empty_log(self) -> None:
         """Copy out what the event loop has logged, if histories are kept."""
-        world, logged = self.world, self.state["logged"]
-        if self.history and logged:
-            entries = world.log[:logged]
-            self._log_parts.append(entries.copy())
-            if self.traits:
-                in_model_order = world.transitions[np.argsort(world.transitions["number"])]
-                fired = in_model_order[entries["transition"]]
-                brings_newcomer = (fired["replace"] != 0) | (fired["source"] == self.rules.outside)
-                self._trait_parts.append(world.birth_traits[:logged][brings_newcomer])
+        logged = self.state["logged"]
+        if self._log is not None and logged:
+            # Events are guessed to go on at the same pace, with a little to spare.
+            expected_growth = 1.1 * self.rules.until / self.now if 0 < self.now < self.rules.until else 1.0
+            self._log.add(self.world.log[:logged], self.world.logged_traits[:logged], expected_growth)
         self.state["logged"] = 0
 
     def _replenish(self) -> None:
-        """Draw more traits and stays, and add more slots, if the event loop has run out of either."""
-        state = self.state
-        if state["predrawn_used"] == len(self.world.predrawn):
-            self.world = self.world._replace(predrawn=self._predraw())
-            state["predrawn_used"] = 0
-        if state["slots"] == len(self.world.people) and not state["vacant"]:
-            self._grow(len(self.world.people) * 3 // 2 + 256)  # growing by a factor keeps the total copying small
+        """Give the event loop more of whatever it has run out of: traits and stays, slots, or space in the queue."""
+        state, world = self.state, self.world
+        if state["slots"] == len(world.people) and not state["vacant"]:
+            # Growing by a factor keeps the total copying small.
+            self.world = with_slots(world, len(world.people) * 5 // 4 + _SPARE_ROWS)
+        if state["predrawn_used"] == len(world.predrawn):
+            self._predraw()
+        if state["queue_space"] < self.rules.event_columns + 2:
+            scheduled = int(world.channels["size"].sum())
+            del world  # so that the old queue is freed before a larger one is made
+            # Leave space for so many new events that rebuilding, which visits everyone, takes little time for each.
+            self._rebuild_queue(max(self._queue_capacity, 2 * scheduled, scheduled + int(state["slots"]) // 4))
 
-    def log(self) -> Log:
-        """Return everything that has happened so far."""
-        entries = np.concatenate([np.empty(0, LOG_ENTRY), *self._log_parts])
-        self._log_parts = [entries]  # joined once, so that the parts can be freed
-        traits = np.concatenate(self._trait_parts)
-        self._trait_parts = [traits]
-        return Log(self._starting_compartments, entries["time"], entries["person"], entries["transition"], traits)
+    def _rebuild_queue(self, capacity: int) -> None:
+        """Empty the queue, and have the event loop put the scheduled events back. That drops the cancelled ones."""
+        spare = _SPARE_ROWS + self.rules.event_columns
+        if capacity > self._queue_capacity or not len(self.world.due):
+            self.world = self.world._replace(**make_queue(0, 0))
+            self.world = self.world._replace(**make_queue(len(self.world.channels), capacity + spare))
+            self._queue_capacity = capacity
+        empty_queue(self.world, self._queue_capacity + spare)
+        self.state["unqueued_below"] = self.state["slots"]

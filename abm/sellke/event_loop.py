@@ -14,32 +14,41 @@ take the place of steps 2 and 3. The loop can allocate nothing, so it returns to
 import numpy as np
 
 from opioidsim.core.compile.numba_tools import call, inline, kernel
+from opioidsim.core.compile.references import by_reference
 
-from .state import BAD_RATE, FIRED, OUT_OF_SEGMENTS, PAUSED, REACHED, SHARED_BOUNDS, World, outside
-from .thresholds import FAILED, fire, next_channel, reschedule
-from .transitions import apply_transition, mark_stale, reset_count_ranges
+from .bucket_queue import drop_first, first_slot
+from .state import (
+    BAD_RATE,
+    FAILED,
+    FIRED,
+    GO_ON,
+    NO_COLUMN,
+    OUT_OF_SEGMENTS,
+    PAUSED,
+    REACHED,
+    SHARED_BOUNDS,
+    SHARED_VALUES,
+    World,
+    outside,
+)
+from .thresholds import choose_shared_transition, fill_queue, must_pause, next_event, set_channel_rates
+from .transitions import apply_transition, mark_stale
 
 _WORK_PER_CALL = 200_000  # events fired and people rescheduled before Python gets a turn, and with it Ctrl-C
 
 
 @inline
-def _advance_clocks(world: World, time: float, elapsed: float) -> None:
-    for index in range(len(world.channels)):
-        world.channels[index].clock += world.channels[index].rate * elapsed
-    world.state[0].now = time
-
-
-@inline
-def _reschedule_stale(world: World) -> bool:
-    """Evaluate the shared factors' upper bounds, and reschedule everyone who is stale. False means an invalid rate."""
-    state = world.state[0]
-    coefficients = world.coefficients[state.segment]
-    call(state.shared_upper_bounds, (world.counts, coefficients, state.now, world.work[SHARED_BOUNDS]))
-    while state.stale:
-        state.stale -= 1
-        if not reschedule(world, world.stale[state.stale]):
-            return False
-    return True
+def _bring_up_to_date(world: World) -> int:
+    """Make the queue and the clocks' rates right for the present counts. Return GO_ON, or PAUSED or BAD_RATE."""
+    state, shared = world.state[0], world.work[SHARED_BOUNDS]
+    if state.unqueued_below and not fill_queue(world):
+        return PAUSED
+    call(state.shared_upper_bounds, (world.counts, world.coefficients[state.segment], state.now, shared))
+    if state.personal:
+        status = call(state.reschedule_stale, (world,))
+        if status != GO_ON:
+            return status
+    return GO_ON if set_channel_rates(world, shared) else BAD_RATE
 
 
 @inline
@@ -48,6 +57,14 @@ def _an_array_is_full(world: World) -> bool:
     state = world.state[0]
     no_slot = state.slots == len(world.people) and not state.vacant
     return no_slot or state.logged == len(world.log) or state.predrawn_used == len(world.predrawn)
+
+
+@inline
+def _advance_clocks(world: World, time: float, elapsed: float) -> None:
+    channels = world.channels
+    for index in range(len(channels)):
+        channels[index].clock += channels[index].rate * elapsed
+    world.state[0].now = time
 
 
 @inline
@@ -65,9 +82,22 @@ def _record_outputs(world: World, times: np.ndarray, outputs: np.ndarray, next_c
         state.outputs_done += 1
 
 
+@inline
+def _fire(world: World, slot: int, index: int) -> int:
+    """Fire the first event of channel `index`. Return the transition that the person makes, or REJECTED, or FAILED."""
+    state = world.state[0]
+    drop_first(world, index)
+    shared = world.work[SHARED_VALUES if state.thinned else SHARED_BOUNDS]
+    if state.thinned:
+        call(state.shared_values, (world.counts, world.coefficients[state.segment], state.now, shared))
+    if world.channels[index].event_column == NO_COLUMN:
+        return choose_shared_transition(world, slot, shared)
+    return call(state.accept_candidate, (world, slot, index, shared))
+
+
 @kernel
 def advance(  # noqa: C901 (a compiled kernel, each of whose returns hands over to the driver)
-    world: World,
+    arrays: World,
     orders: np.ndarray,
     stop: float,
     times: np.ndarray,
@@ -79,25 +109,21 @@ def advance(  # noqa: C901 (a compiled kernel, each of whose returns hands over 
     Counts and flows go into `outputs` as their `times` pass. At the stop the clocks stay at the last event, so a path
     does not depend on where it was paused. With `report_each`, the loop returns FIRED after every transition.
     """
+    world = by_reference(arrays)
     state = world.state[0]
-    work = 0
-    bounds_expired = False
+    state.work_left = _WORK_PER_CALL
     while True:
-        channel, wait = 0, np.inf
         if not state.fixed_step:
-            if bounds_expired:
-                reset_count_ranges(world)
-            work += 1 + state.stale
-            if not _reschedule_stale(world):
-                return BAD_RATE
-            channel, wait = next_channel(world)
-            if channel == FAILED:
-                return BAD_RATE
-        bounds_expired = False
-        if report_each and state.logged:
-            return FIRED
-        if work > _WORK_PER_CALL or _an_array_is_full(world):
+            status = _bring_up_to_date(world)
+            if status != GO_ON:
+                return status
+        if state.unreported:
+            state.unreported = 0
+            if report_each:
+                return FIRED
+        if must_pause(world) or _an_array_is_full(world):
             return PAUSED
+        state.work_left -= 1
 
         if len(orders):
             if state.orders_done == len(orders):
@@ -107,6 +133,7 @@ def advance(  # noqa: C901 (a compiled kernel, each of whose returns hands over 
             state.orders_done += 1
         else:
             segment_end = world.edges[state.segment + 1]
+            channel, wait = next_event(world, min(stop, segment_end))
             next_change = min(state.now + wait, segment_end)
             _record_outputs(world, times, outputs, next_change, stop)
             if next_change > stop:
@@ -116,15 +143,15 @@ def advance(  # noqa: C901 (a compiled kernel, each of whose returns hands over 
                     return OUT_OF_SEGMENTS
                 _advance_clocks(world, segment_end, segment_end - state.now)
                 state.segment += 1
-                bounds_expired = state.personal_reads_time != 0
+                state.bounds_expired = state.personal_reads_time
                 continue
             _advance_clocks(world, next_change, wait)
-            slot, event_slot = divmod(world.heaps[channel, 0].handle, state.event_slots)
-            transition = fire(world, slot, event_slot)
+            slot = first_slot(world, channel)
+            transition = _fire(world, slot, channel)
             if transition == FAILED:
                 return BAD_RATE
 
         if transition < 0:  # REJECTED by thinning, or an order to RESCHEDULE
             mark_stale(world, slot)
         else:
-            bounds_expired = apply_transition(world, slot, transition)
+            apply_transition(world, slot, transition)

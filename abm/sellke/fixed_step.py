@@ -15,11 +15,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from opioidsim.core.compile.numba_tools import call, entry_point, kernel
+from opioidsim.core.compile.references import by_reference
 from opioidsim.core.typing import Ints
 
+from .personal_hazards import NO_WINDOW, evaluate_personal_factors
 from .rng import exponential, uniform
-from .state import PERSONAL_FACTORS, SHARED_VALUES, World, outside
-from .thresholds import FAILED, NO_WINDOW, evaluate_personal_factors, is_valid_rate, set_channel_rates
+from .state import FAILED, PERSONAL_FACTORS, SHARED_VALUES, World, outside
+from .thresholds import is_valid_rate, set_channel_rates
 
 if TYPE_CHECKING:
     from .driver import SellkeDriver
@@ -29,8 +31,9 @@ _STAYS = -1  # in place of a transition
 
 
 @kernel
-def _choose_transitions(world: World, step: float, orders: np.ndarray) -> int:
+def _choose_transitions(arrays: World, step: float, orders: np.ndarray) -> int:
     """Write an order for each person who leaves their compartment in this step. Return how many do, or FAILED."""
+    world = by_reference(arrays)
     state, shared, personal = world.state[0], world.work[SHARED_VALUES], world.work[PERSONAL_FACTORS]
     call(state.shared_values, (world.counts, world.coefficients[state.segment], state.now, shared))
     if not set_channel_rates(world, shared):
@@ -90,9 +93,9 @@ def run_fixed_steps(
 
 def _record_outputs(driver: SellkeDriver, next_change: float, stop: float) -> None:
     """Store the counts and flows for each output time that comes before the next change, and not after the stop."""
-    world, done = driver.world, driver.state["outputs_done"]
+    done = driver.state["outputs_done"]
     due = min(np.searchsorted(driver.times, next_change), np.searchsorted(driver.times, stop, "right"))
-    driver.outputs[:, done:due] = np.append(world.counts[:-1], world.flows)[:, None]
+    driver.outputs[:, done:due] = driver.counts_and_flows[:, None]
     driver.state["outputs_done"] = max(due, done)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from opioidsim.core.compile.numba_tools import call, inline
 
-from .state import INPUTS, NO_THRESHOLD, World
+from .state import INPUTS, NOT_SCHEDULED, World
 
 _U = np.uint64
 GOLDEN_GAMMA = _U(0x9E3779B97F4A7C15)  # SplitMix64 adds this to its state for each draw
@@ -69,6 +69,7 @@ def personal_value(world: World, slot: int, channel: int, column: int) -> float:
     """A draw of the trait or the stay that has this column in `World.predrawn`."""
     state = world.state[0]
     if not state.coupled:
+        state.predrawn_read = 1
         return world.predrawn[state.predrawn_used, column]
     call(state.draw_value, (world.distributions[column], _next_bits(world, slot, channel), world.work[INPUTS]))
     return world.work[INPUTS, 0]
@@ -80,4 +81,4 @@ def seed_newcomer(world: World, slot: int, channel: int, earlier_arrivals: float
     seed = scramble(world.channel_keys[channel] + GOLDEN_GAMMA * _U(earlier_arrivals))
     for c in range(len(world.channel_keys)):
         world.streams[slot, c] = scramble(seed ^ world.channel_keys[c])
-        world.threshold_left[slot, c] = NO_THRESHOLD
+        world.threshold_left[slot, c] = NOT_SCHEDULED

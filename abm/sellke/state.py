@@ -17,6 +17,11 @@ def _record(**fields: str) -> np.dtype:
     return np.dtype(list(fields.items()), align=True)
 
 
+def _packed_record(**fields: str) -> np.dtype:
+    """A record type with no gaps between its fields, for arrays that have a row for each person."""
+    return np.dtype(list(fields.items()))
+
+
 NOWHERE = -1  # the id and the compartment of an empty slot, and the target of a transition by which people leave
 NO_COLUMN = -1
 
@@ -35,39 +40,59 @@ COMPARTMENT = _record(
     first_personal="i8",
     end="i8",
     stay_column="i8",  # the column of `World.predrawn` for its stays, or NO_COLUMN if they are exponential
-    near_column="i8",  # the column of `World.memory` that counts a person's neighbours here, or NO_COLUMN
-    ages="i8",  # whether a personal factor here changes as the stay goes on
-    reads_neighbours="i8",  # whether one depends on the person's neighbours
-    low="f8",  # upper bounds on personal factors hold while its count is from `low` to `high`
-    high="f8",  # infinite if no personal factor reads its count
+    near_column="i8",  # the column of `World.memory` that adds up a person's contacts here, or NO_COLUMN
+    # What the personal factors of its ways out depend on.
+    varies="i8",  # whether one can change with no transition of the person's, so that it needs an upper bound
+    ages="i8",  # whether one changes as the stay goes on
+    reads_neighbours="i8",  # whether one depends on the person's contacts
+    allows_wide_range="i8",  # whether its upper bounds may hold for a range of states of those contacts
+    # What the personal factors of any transition need of its count.
+    low="f8",  # their upper bounds hold while it is from `low` to `high`
+    high="f8",  # infinite if none of them reads it
 )
 # A variable is something about a person that a hazard reads, such as entries(A). Each is a column of `World.memory`.
-VARIABLE = _record(kind="i8", compartment="i8")
-TRAIT, ENTRIES, TIME_IN, CAME_FROM, SINCE_ENTRY, NEAR = range(6)  # the kinds
+VARIABLE = _record(
+    kind="i8",
+    subject="i8",  # what it is about: a compartment, a transition for TIMES, or a trait's column for ACCUMULATED
+    range_column="i8",  # for NEAR, the first of the two columns of `World.memory` that hold its range
+    channel="i8",  # for a trait, the channel whose random stream draws it in a coupled run
+)
+TRAIT, COURSE_TRAIT, ACCUMULATED, ENTRIES, TIME_IN, CAME_FROM, TIMES, SINCE_ENTRY, NEAR = range(9)  # the kinds
 
 # The people.
 
-PERSON = _record(
+PERSON = _packed_record(
     id="i8",
-    compartment="i8",
     entered="f8",  # the time at which the present stay began
-    threshold="f8",  # for the compartment's shared transitions, or SCHEDULED once it is in the heap
+    threshold="f8",  # the clock's reading at which they take a shared way out; on a fixed step, what is left to go
+    compartment="i2",
 )
-SCHEDULED = -1.0
-NO_THRESHOLD = -1.0  # in `World.threshold_left`
+# Besides that, a person may have one event on the timer, and one for each personal way out of their compartment.
+PERSONAL_EVENT = _record(
+    threshold="f8",
+    factor_bound="f8",  # the upper bound that the threshold was divided by
+)
+TIMER_EVENT, FIRST_TRANSITION_EVENT = range(2)  # the columns of `World.personal_events`
+NOT_SCHEDULED = -1.0  # in place of a threshold
 
-# The queue.
+# The queue, which `bucket_queue.py` explains.
 
-CHANNEL = _record(clock="f8", rate="f8", size="i8")  # `size` is the number of events in its heap
-
-# A person has an *event slot* for each event that may be scheduled for them at one time: one for the shared
-# transitions, one on the timer, and one for each personal transition out of their compartment.
-SHARED_EVENT, TIMER_EVENT, FIRST_PERSONAL_EVENT = range(3)
-
-# The *handle* of an event is `slot * state.event_slots + event_slot`. It is its row in `World.heap_positions`.
-SCHEDULED_EVENT = _record(threshold="f8", handle="i8")
-HEAP_POSITION = _record(channel="i4", position="i4")
-NOT_SCHEDULED = -1  # in place of a channel
+CHANNEL = _record(
+    clock="f8",
+    rate="f8",
+    next_threshold="f8",  # the smallest in its queue if the due list has events, and otherwise no more than that
+    size="i8",  # the number of events that are scheduled on it
+    stored="i8",  # the number in its queue, which includes cancelled ones
+    due="i8",  # how many of those are in the due list
+    due_target="i8",  # about how long the due list should be
+    due_until="i8",  # the largest key that belongs in the due list
+    base="i8",  # the key from which the buckets are counted
+    first_bucket="i8",  # no earlier bucket holds an event
+    source="i8",  # the compartment of the people who wait on it, or NOWHERE for the timer
+    event_column="i8",  # their column of `World.personal_events`, or NO_COLUMN if it is a shared channel
+)
+SCHEDULED_EVENT = _packed_record(threshold="f8", slot="u4")
+BUCKET = _record(count="u4", chunk="u4")  # `chunk` is the latest of its chunks, and the only one that may not be full
 
 # The log.
 
@@ -78,17 +103,20 @@ LOG_ENTRY = _record(time="f8", person="i8", transition="i8")
 STATE = _record(
     # Settings, which never change.
     until="f8",  # the length of the run, which is also the longest window for an upper bound
-    event_slots="i8",
     traits="i8",  # how many there are
     thinned="i8",  # whether a shared factor varies within a time segment
+    personal="i8",  # whether people differ in anything but their compartment and the length of their stay
     personal_reads_time="i8",  # whether a personal factor depends on t
     fixed_step="i8",
     coupled="i8",
-    # The addresses of compiled functions, and of the state of the Mesa model's generator.
+    # The addresses of compiled functions, and of the state of the Mesa model's generator. They hold in one process.
     shared_values="i8",
     shared_upper_bounds="i8",
     personal_values="i8",
     personal_upper_bounds="i8",
+    reschedule_stale="i8",
+    accept_candidate="i8",
+    note_transition="i8",
     draw_value="i8",
     next_random_bits="i8",
     rng_state="i8",
@@ -98,12 +126,22 @@ STATE = _record(
     outputs_done="i8",
     orders_done="i8",
     next_id="i8",
+    # What the event loop has yet to do.
+    work_left="i8",  # how much it may do before Python gets a turn
+    unqueued_below="i8",  # the events of the slots below this one must be put into the queue
+    stale_below="i8",  # the slots below this one are all stale
+    bounds_expired="i8",  # whether everyone's upper bounds must be renewed
+    unreported="i8",  # whether a transition has happened of which the caller has not heard
     # How many rows of each array are in use.
     slots="i8",
     vacant="i8",
     stale="i8",
     logged="i8",
     predrawn_used="i8",
+    predrawn_read="i8",  # whether the present transition has read the next row
+    chunks_used="i8",  # how many have ever been used
+    free_chunk="i8",  # the first of those that are free again
+    queue_space="i8",  # how many more events the chunks are sure to hold
     # What the last event was, or which rate was invalid.
     last_slot="i8",
     last_transition="i8",
@@ -116,6 +154,9 @@ SHARED_BOUNDS, SHARED_VALUES, PERSONAL_FACTORS, INPUTS = range(4)
 # An *order* is a row (slot, transition) that Python asks the event loop to carry out. In place of a transition, this
 # asks only that the person's events be rescheduled.
 RESCHEDULE = -1
+# In place of the transition that an event leads to.
+REJECTED = -1  # the event fired, but no transition happens
+FAILED = -2  # a rate is invalid
 
 # Why the event loop returned.
 REACHED = 0  # it has reached the stop, or carried out every order
@@ -123,10 +164,11 @@ PAUSED = 1  # Python must have a turn, to empty the log, grow an array or notice
 FIRED = 2  # a transition has happened, and the caller asked to hear of each
 BAD_RATE = 3  # a hazard is negative, infinite or undefined
 OUT_OF_SEGMENTS = 4  # time has passed the last time segment that was prepared
+GO_ON = 5  # a part of the loop has found no reason to return
 
 
 class World(NamedTuple):
-    """All the arrays of one replicate, in groups."""
+    """All the arrays of one replicate, in groups. Kernels get it by reference: see `core/compile/references.py`."""
 
     state: np.ndarray  # one STATE record
     work: np.ndarray  # working rows
@@ -135,34 +177,43 @@ class World(NamedTuple):
     transitions: np.ndarray  # TRANSITION records
     compartments: np.ndarray  # COMPARTMENT records, with the outside last
     variables: np.ndarray  # VARIABLE records, with the traits first
+    in_course: np.ndarray  # by trait and compartment: whether the compartment is part of that trait's courses
     edges: np.ndarray  # the times at which the time segments begin and end
     coefficients: np.ndarray  # for each time segment, the numbers in the rates
-    neighbour_starts: np.ndarray  # the contact network: see `contact_network.adjacency`
+
+    # The contact network: see `contact_network.ContactNetwork`. Without one, these are empty.
+    neighbour_starts: np.ndarray
     neighbours: np.ndarray
+    influences: np.ndarray
+    total_influence: np.ndarray
 
     # People.
     people: np.ndarray  # a PERSON record for each slot
-    memory: np.ndarray  # by slot and variable
+    memory: np.ndarray  # by slot: each variable, and then the ranges of those that are NEAR
+    personal_events: np.ndarray  # a row of PERSONAL_EVENT records for each slot
     vacant: np.ndarray  # a stack of the empty slots
+    stale: np.ndarray  # a stack of the slots whose personal events must be rescheduled
     counts: np.ndarray  # by compartment, with a 1 for the outside
     flows: np.ndarray  # how often each transition has fired, in the model's order
 
     # The queue of scheduled events.
     channels: np.ndarray  # CHANNEL records: the compartments, the outside, the timer, then the personal transitions
-    heaps: np.ndarray  # a row of SCHEDULED_EVENT records for each channel
-    heap_positions: np.ndarray  # a HEAP_POSITION record for each handle, so that an event can be found and cancelled
-    factor_bounds: np.ndarray  # by slot and personal transition: the upper bound that its threshold was divided by
-    stale: np.ndarray  # a stack of the slots whose events must be rescheduled
+    due: np.ndarray  # for each channel, a sorted row of SCHEDULED_EVENT records
+    buckets: np.ndarray  # for each channel, a row of BUCKET records
+    chunks: np.ndarray  # short rows of SCHEDULED_EVENT records, which all the buckets draw on
+    next_chunk: np.ndarray  # for each chunk, the next one of the same bucket, or the next free one
+    unsorted: np.ndarray  # working space for SCHEDULED_EVENT records
+    bins: np.ndarray  # working space for sorting them
 
     # The log, which the driver empties whenever the event loop returns.
     log: np.ndarray  # LOG_ENTRY records
-    birth_traits: np.ndarray  # for each entry that brings in a newcomer, their traits
+    logged_traits: np.ndarray  # for each entry, the traits of whoever begins a stay by it
 
     # Random streams. A plain run uses the first array, and a coupled run the other four: see `rng.py`.
     predrawn: np.ndarray  # rows of draws: one of each trait, then one of each stay that is not exponential
     distributions: np.ndarray  # the distribution of each of those columns
     streams: np.ndarray  # by slot and channel: the state of a random stream
-    threshold_left: np.ndarray  # by slot and channel: the unused part of a threshold, or NO_THRESHOLD
+    threshold_left: np.ndarray  # by slot and channel: the unused part of a threshold, or NOT_SCHEDULED
     channel_keys: np.ndarray  # by channel: the seed for the streams of arrivals
 
 

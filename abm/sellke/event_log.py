@@ -1,0 +1,164 @@
+"""Collect what the event loop logs, for everyone or for a random sample of people, and hand it over as a `Log`.
+
+To sample, each person's number is hashed to a random *priority*, and the log keeps the k people with the lowest. They
+are a uniform sample of all who have lived so far, although nobody knows in advance how many that will be. As newcomers
+arrive, the priority that is needed can only fall. So whoever is in the sample at the end has been followed throughout.
+"""
+
+import copy
+
+import numpy as np
+
+from opioidsim.abm.hazards import Rules
+from opioidsim.core.results.histories import Log, SampledPeople
+from opioidsim.core.typing import Floats, Ints
+
+from .rng import GOLDEN_GAMMA, scramble
+from .starting_state import blocks
+from .state import COURSE_TRAIT, LOG_ENTRY, NOWHERE, World
+
+_MOST_GROWTH = 32  # an array grows by no more than this factor at once, in case the early events are the busiest
+
+
+class _GrowingArray:
+    """An array to which rows can be added. Room is reserved ahead, so that they are seldom copied."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        self._array = rows
+        self._length = len(rows)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_array": self.rows, "_length": self._length}
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self._array[: self._length]
+
+    def add(self, rows: np.ndarray, expected_growth: float = 1.0) -> None:
+        """Add rows. `expected_growth` is the factor by which the array is likely to grow after that."""
+        length = self._length + len(rows)
+        if length > len(self._array):
+            reserved = max(length * min(expected_growth, _MOST_GROWTH), 1.5 * self._length)
+            larger = np.empty((int(reserved), *self._array.shape[1:]), self._array.dtype)
+            larger[: self._length] = self.rows
+            self._array = larger
+        self._array[self._length : length] = rows
+        self._length = length
+
+
+class _Effects:
+    """What a log needs to know of the model: the transitions in the model's order, and which traits are per course."""
+
+    def __init__(self, rules: Rules) -> None:
+        transitions = rules.transition_table[np.argsort(rules.transition_table["number"])]
+        self.targets = transitions["target"]
+        self.brings_newcomer = (transitions["replace"] != 0) | (transitions["source"] == rules.outside)
+        self.is_per_course = rules.variables["kind"][: len(rules.model.agents.traits)] == COURSE_TRAIT
+
+    def starting_traits(self, world: World, slots: slice | Ints) -> Floats:
+        """The traits of the people in some slots, with NaN for those of a course that they are not in."""
+        has_value = ~self.is_per_course | world.in_course[:, world.people["compartment"][slots]].T
+        return np.where(has_value, world.memory[slots, : len(self.is_per_course)], np.nan)
+
+
+class FullLog:
+    """Everyone's events. It is made from a world that has not yet begun to run."""
+
+    def __init__(self, rules: Rules, world: World) -> None:
+        self._effects = _Effects(rules)
+        starters = slice(0, world.state[0]["next_id"])
+        traits = self._effects.starting_traits(world, starters)
+        self._start = world.people["compartment"][starters].copy()
+        self._entries = _GrowingArray(np.zeros(0, LOG_ENTRY))
+        self._traits = _GrowingArray(traits[:, ~self._effects.is_per_course])
+        self._course_traits = _GrowingArray(traits[:, self._effects.is_per_course])
+
+    def add(self, entries: np.ndarray, traits: Floats, expected_growth: float) -> None:
+        """Add LOG_ENTRY records, each with the traits of whoever begins a stay by it."""
+        is_per_course = self._effects.is_per_course
+        self._entries.add(entries, expected_growth)
+        if not is_per_course.all():
+            self._traits.add(traits[self._effects.brings_newcomer[entries["transition"]]][:, ~is_per_course])
+        if is_per_course.any():
+            self._course_traits.add(traits[:, is_per_course])
+
+    def log(self, everyone: int) -> Log:
+        """Return everything that has happened so far, to so many people in all."""
+        entries, is_per_course = self._entries.rows, self._effects.is_per_course
+        traits = np.zeros((everyone, 0)) if is_per_course.all() else self._traits.rows
+        course_traits = self._course_traits.rows if is_per_course.any() else None
+        return Log(self._start, entries["time"], entries["person"], entries["transition"], traits, course_traits)
+
+
+class SampledLog:
+    """The events of a random sample of `size` people. Choosing them takes nothing from the generator."""
+
+    def __init__(self, rules: Rules, world: World, size: int, rng: np.random.Generator) -> None:
+        self._effects = _Effects(rules)
+        self._size = size
+        self._seed = copy.deepcopy(rng).integers(2**64, dtype=np.uint64)
+        self._highest_priority = np.iinfo(np.uint64).max
+        self._starters = self._everyone = int(world.state[0]["next_id"])
+        traits = ("traits", "f8", (len(self._effects.is_per_course),))
+        self._people = _GrowingArray(np.zeros(0, [("person", "i8"), ("entered", "f8"), ("start", "i2"), traits]))
+        self._events = _GrowingArray(np.zeros(0, [("entry", LOG_ENTRY), ("newcomer", "i8"), traits]))
+        for block in blocks(self._starters):
+            slots = block.start + np.flatnonzero(self._is_followed(np.arange(block.start, block.stop)))
+            compartments, starting_traits = (
+                world.people["compartment"][slots],
+                self._effects.starting_traits(world, slots),
+            )
+            self._add_people(slots, np.zeros(len(slots)), compartments, starting_traits)
+
+    def _priority(self, people: Ints) -> np.ndarray:
+        return scramble.py_func(self._seed + GOLDEN_GAMMA * people.astype(np.uint64))
+
+    def _is_followed(self, people: Ints) -> np.ndarray:
+        return self._priority(people) <= self._highest_priority
+
+    def _add_people(self, people: Ints, entered: Floats, compartments: np.ndarray, traits: Floats) -> None:
+        rows = np.zeros(len(people), self._people.rows.dtype)
+        rows["person"], rows["entered"], rows["start"], rows["traits"] = people, entered, compartments, traits
+        self._people.add(rows)
+        if len(self._people.rows) > 2 * self._size:
+            self._prune()
+
+    def _prune(self) -> None:
+        """Forget all but the people with the lowest priorities."""
+        people, events = self._people.rows, self._events.rows
+        if len(people) > self._size:
+            self._highest_priority = np.partition(self._priority(people["person"]), self._size - 1)[self._size - 1]
+            self._people = _GrowingArray(people[self._is_followed(people["person"])])
+            self._events = _GrowingArray(events[self._is_followed(events["entry"]["person"])])
+
+    def add(self, entries: np.ndarray, traits: Floats, expected_growth: float) -> None:
+        """Add those of some LOG_ENTRY records that concern the sample. The arguments are those of `FullLog.add`."""
+        bringing = np.flatnonzero(self._effects.brings_newcomer[entries["transition"]])
+        newcomers = np.full(len(entries), NOWHERE)
+        newcomers[bringing] = self._everyone + np.arange(len(bringing))
+        self._everyone += len(bringing)
+
+        kept = np.flatnonzero(self._is_followed(entries["person"]))
+        events = np.zeros(len(kept), self._events.rows.dtype)
+        events["entry"], events["newcomer"], events["traits"] = entries[kept], newcomers[kept], traits[kept]
+        self._events.add(events)
+
+        joining = bringing[self._is_followed(newcomers[bringing])]
+        compartments = self._effects.targets[entries["transition"][joining]]
+        self._add_people(newcomers[joining], entries["time"][joining], compartments, traits[joining])
+
+    def log(self, everyone: int) -> Log:
+        """Return what has happened so far to the sample, out of so many people in all."""
+        self._prune()
+        people, events, is_per_course = self._people.rows, self._events.rows, self._effects.is_per_course
+        entries = events["entry"]
+        course_traits = np.concatenate([people["traits"], events["traits"]])[:, is_per_course]
+        return Log(
+            start=people["start"],
+            time=entries["time"],
+            person=entries["person"],
+            transition=entries["transition"],
+            traits=people["traits"][:, ~is_per_course],
+            course_traits=course_traits if is_per_course.any() else None,
+            sample=SampledPeople(people["person"], people["entered"], events["newcomer"], self._starters, everyone),
+        )
