@@ -16,6 +16,7 @@ time. The price is that we depend on where Numba puts its `.nbi` (index) and `.n
 
 import contextlib
 import functools
+import gc
 import hashlib
 import importlib.util
 import os
@@ -133,10 +134,23 @@ def _import(path: Path, source: str, names: dict[str, Any]) -> ModuleType:
     users_cache_dir = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = ""
     try:
-        spec.loader.exec_module(module)
+        with _garbage_collector_paused():
+            spec.loader.exec_module(module)
     finally:
         numba.config.CACHE_DIR = users_cache_dir
     return module
+
+
+@contextlib.contextmanager
+def _garbage_collector_paused() -> Iterator[None]:
+    """Compiling makes millions of small objects, and Python would spend a seventh of the time searching them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _unpack(entry: Path, folder: Path) -> bool:

@@ -25,6 +25,7 @@ from opioidsim.core.expressions.evaluate import select
 from .cache import load_kernel, loaded_kernel
 from .intrinsics import branchless_select
 from .intrinsics import call as call
+from .linking import KernelCompiler
 
 _KERNEL_OPTIONS = {
     "error_model": "numpy",
@@ -34,6 +35,7 @@ _KERNEL_OPTIONS = {
     # Only an entry point is called from outside, so a kernel needs no wrappers, which are slow to compile.
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
+    "pipeline_class": KernelCompiler,
 }
 _NUMBER_BYTES = 8
 _CACHE_LINE_BYTES = 64
