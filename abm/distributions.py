@@ -6,6 +6,7 @@ sets only its shape. `sellke/coupled_distributions.py` draws from the same distr
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,21 @@ from opioidsim.core.model.schema_agents import Stay, Trait
 from opioidsim.core.typing import Floats
 
 
-def choice_with_unit_mean(spec: Stay | Trait) -> tuple[Floats, Floats]:
+def _chances(choice: Stay | Trait) -> Floats:
+    """The chance of each of a choice's values."""
+    weights = np.array(choice.weights or [1.0] * len(choice.values or ()), float)
+    return weights / weights.sum()
+
+
+def _choose(values: Floats, chances: Floats, rng: np.random.Generator, size: int) -> Floats:
+    """Draw as `rng.choice` does, without its checks, which take longer than a thousand draws."""
+    cumulative = chances.cumsum()
+    return values[(cumulative / cumulative[-1]).searchsorted(rng.random(size), "right")]
+
+
+def choice_with_unit_mean(choice: Stay | Trait) -> tuple[Floats, Floats]:
     """Return the values of a choice, scaled to a mean of 1, and the chance of each."""
-    values = np.array(spec.values, float)
-    weights = np.ones(len(values)) if spec.weights is None else np.array(spec.weights, float)
-    values, weights = values / values.max(), weights / weights.max()  # so that no sum can overflow
-    chances = weights / weights.sum()
+    values, chances = np.array(choice.values, float), _chances(choice)
     return values / (chances @ values), chances
 
 
@@ -36,7 +46,7 @@ def unit_mean(spec: Stay | Trait, rng: np.random.Generator, size: int, *, length
             return np.ones(size)
         case "choice":
             values, chances = choice_with_unit_mean(spec)
-            return rng.choice(values, size, p=chances * values if length_biased else chances)
+            return _choose(values, chances * values if length_biased else chances, rng, size)
         case "lognormal":
             return rng.lognormal((bias - 0.5) * sigma**2, sigma, size)
         case "weibull":  # a power of an exponential variate, which is a gamma of shape 1
@@ -46,19 +56,18 @@ def unit_mean(spec: Stay | Trait, rng: np.random.Generator, size: int, *, length
 
 def trait_values(trait: Trait, rng: np.random.Generator, size: int) -> Floats:
     """Draw a trait for so many people."""
-    given = trait.model_dump(exclude_none=True)
+    given: Any = trait  # the model file's checks see to it that each distribution has the keys that it needs
     match trait.distribution:
         case "constant":
-            return np.full(size, given["value"], dtype=float)
+            return np.full(size, given.value, dtype=float)
         case "uniform":
-            return rng.uniform(given["low"], given["high"], size)
+            return rng.uniform(given.low, given.high, size)
         case "normal":
-            return rng.normal(given["mean"], given["sd"], size)
+            return rng.normal(given.mean, given.sd, size)
         case "beta":
-            return rng.beta(given["a"], given["b"], size)
+            return rng.beta(given.a, given.b, size)
         case "bernoulli":
-            return (rng.random(size) < given["p"]).astype(float)
+            return (rng.random(size) < given.p).astype(float)
         case "choice":
-            weights = np.array(given.get("weights", [1.0] * len(given["values"])))
-            return rng.choice(given["values"], size, p=weights / weights.sum())
-    return given.get("mean", 1.0) * unit_mean(trait, rng, size)
+            return _choose(np.array(given.values, float), _chances(trait), rng, size)
+    return (1.0 if trait.mean is None else trait.mean) * unit_mean(trait, rng, size)

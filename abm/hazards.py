@@ -26,6 +26,7 @@ from opioidsim.core.rates.pulses import check_pulses
 from opioidsim.core.rates.structure import separate
 from opioidsim.core.rates.time_segments import Schedule, make_schedule
 
+from .sellke.clock_rates import compile_clock_rates
 from .sellke.coupled_distributions import compile_draw_value
 from .sellke.state import (
     ACCUMULATED,
@@ -254,6 +255,8 @@ class Rules:
             row["first_personal"] = end - sum(self.is_personal[way_out] for way_out in self.order[first:end])
             row["end"] = end
             row["stay_column"] = len(traits) + stays.index(name) if name in stays else NO_COLUMN
+            shared = map(self.formulas.in_parameters, self.shared_factors[first : row["first_personal"]])
+            row["steady"] = all(factor.leaves.isdisjoint(("count", "time")) for factor in shared)
             near = Expr("near", value=name)
             row["near_column"] = self.remembered.index(near) if near in self.remembered else NO_COLUMN
             growing = {Expr("since_entry"), Expr("time_in", value=name)}
@@ -298,12 +301,13 @@ class Rules:
     def functions(self) -> dict[str, int]:
         """The addresses of the compiled functions that this model needs, by their fields in the STATE record."""
         formulas, agents = self.formulas, self.model.agents
-        addresses = {
-            "shared_values": compile_rates(formulas, self.shared_factors),
-            "shared_upper_bounds": compile_rates(formulas, self.shared_factors, upper_bounds=True),
-        }
+        channels = self.transition_table["channel"].tolist()
+        addresses = {"clock_rates": compile_clock_rates(formulas, self.shared_factors, channels)}
+        if self.thinned:
+            addresses["shared_values"] = compile_rates(formulas, self.shared_factors)
         if any(self.is_personal.values()):
             addresses["personal_values"] = compile_rates(formulas, self.personal_factors)
+        if self.compartment_table["varies"].any():
             addresses["personal_upper_bounds"] = compile_rates(formulas, self.personal_factors, ranges=True)
         if self.coupled and (agents.stay or agents.traits):
             addresses["draw_value"] = compile_draw_value()

@@ -15,7 +15,8 @@ An event is thus moved two or three times, whatever the population, and each mov
 also tells who comes next, so their rows can be fetched from memory before they are needed.
 
 A bucket is a linked list of *chunks* of 32 events. To cancel an event costs nothing here: it stays in the queue, and
-is dropped when it comes due, or when the driver builds the queue anew.
+is dropped when it comes due, or when the driver empties the queue. The queue holds only the events up to a channel's
+*horizon*, which `thresholds.py` moves.
 
 R. K. Ahuja, K. Mehlhorn, J. B. Orlin and R. E. Tarjan (1990). Faster algorithms for the shortest path problem.
 J. ACM 37, 213-223.
@@ -30,16 +31,16 @@ from numba.cpython.unsafe.numbers import leading_zeros
 from opioidsim.core.compile.intrinsics import as_bits, as_float, prefetch
 from opioidsim.core.compile.numba_tools import inline, kernel
 
-from .state import BUCKET, SCHEDULED_EVENT, World
+from .state import BUCKET, NOT_SCHEDULED, SCHEDULED_EVENT, World
 
 _DIGIT_BITS = 8
 _DIGITS = 2**_DIGIT_BITS  # the values of one digit, and so the buckets of one level
 _BUCKETS = 8 * _DIGITS  # bucket `level * _DIGITS + digit` holds keys that differ from the base first at that level
 _CHUNK = 32
 _NO_CHUNK = -1
-_SHORTEST_TARGET, _LONGEST_TARGET = 16, 1_024  # of the due list, which may grow to twice its target
+_SHORTEST_TARGET, _LONGEST_TARGET = 16, 512  # of the due list, which may grow to twice its target
 _NO_KEY, _ANY_KEY = -1, 2**63 - 1  # as `due_until`
-_FETCH_AHEAD = 6  # how many events before their turn a person's rows are fetched
+_FETCH_GROUP = 8  # rows are fetched for so many people at once, so that the waits for memory overlap
 
 
 def make_queue(channels: int, capacity: int) -> dict[str, np.ndarray]:
@@ -61,8 +62,9 @@ def empty_queue(world: World, capacity: int) -> None:
     state, channels = world.state[0], world.channels
     state["chunks_used"], state["free_chunk"], state["queue_space"] = 0, _NO_CHUNK, capacity
     world.buckets["count"] = 0
-    channels["size"] = channels["stored"] = channels["due"] = 0
-    channels["next_threshold"] = np.inf
+    state["unscanned"] = 0
+    channels["stored"] = channels["due"] = 0
+    channels["next_threshold"] = channels["horizon"] = NOT_SCHEDULED  # which is below every threshold
     channels["base"] = channels["clock"].view(np.int64)
     channels["due_until"] = _NO_KEY
     channels["first_bucket"] = _BUCKETS
@@ -127,7 +129,6 @@ def _put_in_order(due: np.ndarray, length: int, threshold: float, slot: int) -> 
 def insert(world: World, index: int, threshold: float, slot: int) -> None:
     """Put an event into the queue of channel `index`."""
     channel = world.channels[index]
-    channel.size += 1
     channel.stored += 1
     world.state[0].queue_space -= 1
     if _key(threshold) > channel.due_until:
@@ -158,21 +159,23 @@ def restart(world: World, index: int) -> None:
             channel.first_bucket += 1
     world.state[0].queue_space += channel.stored
     channel.clock = 0.0
-    channel.next_threshold = np.inf
+    channel.next_threshold = channel.horizon
     channel.stored = channel.due = channel.base = 0
     channel.due_until = _ANY_KEY
     channel.due_target = _SHORTEST_TARGET
 
 
-@inline
-def _fetch_rows(world: World, slot: int) -> None:
-    """Start to bring a person's rows into the processor's cache. A row may end in the next cache line."""
-    prefetch(world.people, slot)
-    prefetch(world.people, slot + 1)
-    if world.state[0].personal:
-        prefetch(world.memory, slot * world.memory.shape[1])
-        prefetch(world.personal_events, slot * world.personal_events.shape[1])
-        prefetch(world.personal_events, (slot + 1) * world.personal_events.shape[1])
+@kernel
+def _fetch_rows(world: World, events: np.ndarray) -> None:
+    """Start to bring some people's rows into the processor's cache. A row may end in the next cache line."""
+    for position in range(len(events)):
+        slot = events[position].slot
+        prefetch(world.people, slot)
+        prefetch(world.people, slot + 1)
+        if world.state[0].personal:
+            prefetch(world.memory, slot * world.memory.shape[1])
+            prefetch(world.personal_events, slot * world.personal_events.shape[1])
+            prefetch(world.personal_events, (slot + 1) * world.personal_events.shape[1])
 
 
 @inline
@@ -190,9 +193,10 @@ def drop_first(world: World, index: int) -> None:
     world.state[0].queue_space += 1
     if channel.due:
         channel.next_threshold = due[channel.due - 1].threshold
-        _fetch_rows(world, due[max(channel.due - _FETCH_AHEAD, 0)].slot)
+        if channel.due % _FETCH_GROUP == 0 and channel.due > _FETCH_GROUP:
+            _fetch_rows(world, due[channel.due - 2 * _FETCH_GROUP : channel.due - _FETCH_GROUP])
     elif not channel.stored:
-        channel.next_threshold = np.inf
+        channel.next_threshold = channel.horizon
 
 
 @inline
@@ -218,8 +222,7 @@ def _sort_into_due(world: World, index: int, count: int) -> None:
             _put_in_order(due, position, due[position].threshold, due[position].slot)
     channel.due = count
     channel.next_threshold = due[count - 1].threshold
-    for position in range(max(count - _FETCH_AHEAD, 0), count):
-        _fetch_rows(world, due[position].slot)
+    _fetch_rows(world, due[max((count - 1) // _FETCH_GROUP - 1, 0) * _FETCH_GROUP : count])
 
 
 @kernel

@@ -26,7 +26,7 @@ from .event_loop import advance
 from .fixed_step import run_fixed_steps
 from .personal_kernels import compile_personal_kernels
 from .starting_state import draw_exponential_thresholds, empty_world, lengthened, populated, seed_streams, with_slots
-from .state import BAD_RATE, FIRED, NOT_SCHEDULED, OUT_OF_SEGMENTS, REACHED, RESCHEDULE
+from .state import BAD_RATE, FIRED, NO_COLUMN, NOT_SCHEDULED, OUT_OF_SEGMENTS, REACHED, RESCHEDULE
 
 _PREDRAWN_ROWS = 2**10  # rows of traits and stays that are drawn at a time
 _SPARE_ROWS = 256  # an array that grows gets so many more, so that a small one does not grow again at once
@@ -77,7 +77,7 @@ class SellkeDriver:
 
         self._queue_capacity = 0
         self._rebuild_queue(0 if time_step else len(self.world.people) * max(rules.event_columns + 1, 1))
-        self.state["stale_below"] = self.state["slots"]  # so the event loop begins by scheduling personal events
+        self._mark_everyone_stale()
 
     def _link(self) -> None:
         """Compile what the model needs, and tell the event loop where that code and the generator are in memory."""
@@ -92,6 +92,11 @@ class SellkeDriver:
         for field, address in addresses.items():
             self.state[field] = address
         self._event_loop = entry_point(advance, (self.world, _NO_ORDERS, 0.0, self.times, self.outputs, False))
+
+    def _mark_everyone_stale(self) -> None:
+        """Have the event loop schedule everyone's personal events before it goes on."""
+        if self.rules.event_columns:
+            self.state["stale_below"] = self.state["slots"]
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what is a view or machine code, and the chunks of the queue that have never been used."""
@@ -139,7 +144,8 @@ class SellkeDriver:
             self._coupled_seed = int(rng.integers(2**63))
             seed_streams(self.world, self.rules, self.state["slots"] - 1, self._rng_for)
         self.world.personal_events["threshold"] = NOT_SCHEDULED
-        self.state["stale_below"] = self.state["slots"]
+        self.world.channels["size"][self.world.channels["event_column"] != NO_COLUMN] = 0
+        self._mark_everyone_stale()
         self._rebuild_queue(self._queue_capacity)
 
     # One person.
@@ -190,6 +196,7 @@ class SellkeDriver:
     def log(self) -> Log:
         """Return everything that has happened so far. It needs `history`."""
         assert self._log is not None
+        self._empty_log()
         return self._log.log(int(self.state["next_id"]))
 
     # Running.
@@ -220,7 +227,8 @@ class SellkeDriver:
             status = self._event_loop(self.world, orders, stop, self.times, self.outputs, report_each)
             orders_done = state["orders_done"]
             self.now = max(self.now, float(state["now"]))
-            self._empty_log()
+            if state["logged"] == len(self.world.log):
+                self._empty_log()
             self._replenish()
             if status == BAD_RATE:
                 raise self.rate_error()
@@ -275,4 +283,3 @@ class SellkeDriver:
             self.world = self.world._replace(**make_queue(len(self.world.channels), capacity + spare))
             self._queue_capacity = capacity
         empty_queue(self.world, self._queue_capacity + spare)
-        self.state["unqueued_below"] = self.state["slots"]

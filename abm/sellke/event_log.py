@@ -69,25 +69,28 @@ class FullLog:
         starters = slice(0, world.state[0]["next_id"])
         traits = self._effects.starting_traits(world, starters)
         self._start = world.people["compartment"][starters].copy()
-        self._entries = _GrowingArray(np.zeros(0, LOG_ENTRY))
+        types = {"time": np.float64, "person": np.int64, "transition": np.int16}
+        self._columns = {field: _GrowingArray(np.zeros(0, kind)) for field, kind in types.items()}
         self._traits = _GrowingArray(traits[:, ~self._effects.is_per_course])
         self._course_traits = _GrowingArray(traits[:, self._effects.is_per_course])
 
     def add(self, entries: np.ndarray, traits: Floats, expected_growth: float) -> None:
         """Add LOG_ENTRY records, each with the traits of whoever begins a stay by it."""
         is_per_course = self._effects.is_per_course
-        self._entries.add(entries, expected_growth)
+        for field, column in self._columns.items():
+            column.add(entries[field], expected_growth)
         if not is_per_course.all():
             self._traits.add(traits[self._effects.brings_newcomer[entries["transition"]]][:, ~is_per_course])
         if is_per_course.any():
-            self._course_traits.add(traits[:, is_per_course])
+            self._course_traits.add(traits[:, is_per_course], expected_growth)
 
     def log(self, everyone: int) -> Log:
         """Return everything that has happened so far, to so many people in all."""
-        entries, is_per_course = self._entries.rows, self._effects.is_per_course
+        is_per_course = self._effects.is_per_course
+        time, person, transition = (column.rows for column in self._columns.values())
         traits = np.zeros((everyone, 0)) if is_per_course.all() else self._traits.rows
         course_traits = self._course_traits.rows if is_per_course.any() else None
-        return Log(self._start, entries["time"], entries["person"], entries["transition"], traits, course_traits)
+        return Log(self._start, time, person, transition, traits, course_traits)
 
 
 class SampledLog:

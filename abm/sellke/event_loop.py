@@ -31,7 +31,7 @@ from .state import (
     World,
     outside,
 )
-from .thresholds import choose_shared_transition, fill_queue, must_pause, next_event, set_channel_rates
+from .thresholds import MUST_SCAN, choose_shared_transition, must_pause, next_event, scan_for_events, update_clock_rates
 from .transitions import apply_transition, mark_stale
 
 _WORK_PER_CALL = 200_000  # events fired and people rescheduled before Python gets a turn, and with it Ctrl-C
@@ -40,15 +40,14 @@ _WORK_PER_CALL = 200_000  # events fired and people rescheduled before Python ge
 @inline
 def _bring_up_to_date(world: World) -> int:
     """Make the queue and the clocks' rates right for the present counts. Return GO_ON, or PAUSED or BAD_RATE."""
-    state, shared = world.state[0], world.work[SHARED_BOUNDS]
-    if state.unqueued_below and not fill_queue(world):
+    state = world.state[0]
+    if state.unscanned and not scan_for_events(world):
         return PAUSED
-    call(state.shared_upper_bounds, (world.counts, world.coefficients[state.segment], state.now, shared))
-    if state.personal:
-        status = call(state.reschedule_stale, (world,))
-        if status != GO_ON:
-            return status
-    return GO_ON if set_channel_rates(world, shared) else BAD_RATE
+    if not update_clock_rates(world):
+        return BAD_RATE
+    if state.stale or state.stale_below or state.bounds_expired:
+        return call(state.reschedule_stale, (world,))
+    return GO_ON
 
 
 @inline
@@ -63,7 +62,7 @@ def _an_array_is_full(world: World) -> bool:
 def _advance_clocks(world: World, time: float, elapsed: float) -> None:
     channels = world.channels
     for index in range(len(channels)):
-        channels[index].clock += channels[index].rate * elapsed
+        channels[index].clock += world.clock_rates[index] * elapsed
     world.state[0].now = time
 
 
@@ -134,6 +133,8 @@ def advance(  # noqa: C901 (a compiled kernel, each of whose returns hands over 
         else:
             segment_end = world.edges[state.segment + 1]
             channel, wait = next_event(world, min(stop, segment_end))
+            if channel == MUST_SCAN:
+                continue
             next_change = min(state.now + wait, segment_end)
             _record_outputs(world, times, outputs, next_change, stop)
             if next_change > stop:

@@ -21,7 +21,7 @@ from opioidsim.core.typing import Ints
 from .personal_hazards import NO_WINDOW, evaluate_personal_factors
 from .rng import exponential, uniform
 from .state import FAILED, PERSONAL_FACTORS, SHARED_VALUES, World, outside
-from .thresholds import is_valid_rate, set_channel_rates
+from .thresholds import add_up_clock_rates, is_valid_rate
 
 if TYPE_CHECKING:
     from .driver import SellkeDriver
@@ -35,15 +35,19 @@ def _choose_transitions(arrays: World, step: float, orders: np.ndarray) -> int:
     """Write an order for each person who leaves their compartment in this step. Return how many do, or FAILED."""
     world = by_reference(arrays)
     state, shared, personal = world.state[0], world.work[SHARED_VALUES], world.work[PERSONAL_FACTORS]
-    call(state.shared_values, (world.counts, world.coefficients[state.segment], state.now, shared))
-    if not set_channel_rates(world, shared):
+    inputs = (world.counts, world.coefficients[state.segment], state.now, shared)
+    if state.thinned:
+        call(state.shared_values, inputs)
+    else:  # the upper bounds are then the values
+        call(state.clock_rates, (*inputs, world.clock_rates))
+    if not add_up_clock_rates(world, shared):
         return FAILED
     leaving = 0
     for slot in range(state.slots):
         person = world.people[slot]
         if not 0 <= person.compartment < outside(world):
             continue
-        compartment, hazard = world.compartments[person.compartment], world.channels[person.compartment].rate
+        compartment, hazard = world.compartments[person.compartment], world.clock_rates[person.compartment]
         chosen, soonest = _STAYS, step
 
         # The shared transitions use up the person's threshold, so that stays keep their shape.

@@ -9,7 +9,7 @@ accepted with the probability hazard / (upper bound of the hazard), which is cal
 bound holds only while all that p reads stays within limits, and the person is rescheduled when something passes one:
 
 - What grows during a stay, such as `since_entry` or `accumulated(dose)`, is bounded over a *window* of time, at whose
-  end the timer fires.
+  end the timer fires. If the person is sure to leave before then, the window ends when they do, and needs no timer.
 - A compartment's share of the person's contacts has a range for that person, so most changes among those contacts
   need no rescheduling.
 - A count has one range for everyone. When it leaves that range, everyone is rescheduled.
@@ -50,6 +50,8 @@ _TIGHT = 2  # times the present hazard
 _FEW_CANDIDATES = 2.0
 _SHORTEN_BY = 4
 _SHORTEST_WINDOW = 1e-13  # as a fraction of the time, to which a shorter one would add nothing
+_SHORTEST_FLOAT = 1e-300  # a window of 0 would be NO_WINDOW
+_ROUNDING = 1e-9  # the most that a clock's reading is taken to be off by, as a fraction
 
 # A wide range lets a share of the contacts double. It is kept unless the upper bound is then too loose.
 _WIDE_RANGE = 2
@@ -123,12 +125,21 @@ def _total_hazard(world: World, slot: int) -> float:
 
 
 @inline
-def _bound_personal_factors(world: World, slot: int) -> float:
-    """Replace a person's present factors by upper bounds on them, and return the window for which those hold."""
+def _longest_stay(world: World, slot: int) -> float:
+    """The time within which a person is sure to take a shared way out. It is infinite if that cannot be foreseen."""
+    person = world.people[slot]
+    rate = world.clock_rates[person.compartment]
+    if not world.compartments[person.compartment].steady or rate == 0:
+        return np.inf
+    return (person.threshold * (1 + _ROUNDING) - world.channels[person.compartment].clock) / rate
+
+
+@inline
+def _bound_personal_factors(world: World, slot: int, window: float) -> float:
+    """Replace a person's present factors by upper bounds over a window. Return it, or the shorter one that was used."""
     state, compartment = world.state[0], world.compartments[world.people[slot].compartment]
     hazard_now = _total_hazard(world, slot)
     wide = compartment.allows_wide_range != 0
-    window = state.until
     while True:
         evaluate_personal_factors(world, slot, window)
         bound = _total_hazard(world, slot)
@@ -173,7 +184,11 @@ def _reschedule(world: World, slot: int) -> bool:
     for j in range(compartment.first_personal, compartment.end):
         if not is_valid_rate(state, j, factors[j]):
             return False
-    window = _bound_personal_factors(world, slot) if compartment.varies else state.until
+    if compartment.varies:
+        longest_stay = _longest_stay(world, slot) if compartment.ages else state.until
+        window = _bound_personal_factors(world, slot, max(min(longest_stay, state.until), _SHORTEST_FLOAT))
+        if window < longest_stay:  # otherwise the person is gone before their upper bounds run out
+            world.personal_events[slot, TIMER_EVENT].threshold = schedule(world, timer_channel(world), window, slot)
     for j in range(compartment.first_personal, compartment.end):
         if not is_valid_rate(state, j, factors[j]):
             return False
@@ -182,8 +197,6 @@ def _reschedule(world: World, slot: int) -> bool:
             event = world.personal_events[slot, world.channels[index].event_column]
             event.factor_bound = factors[j]
             event.threshold = schedule(world, index, personal_threshold(world, slot, index) / factors[j], slot)
-    if compartment.ages:
-        world.personal_events[slot, TIMER_EVENT].threshold = schedule(world, timer_channel(world), window, slot)
     return True
 
 

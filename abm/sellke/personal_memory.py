@@ -88,7 +88,7 @@ def note_transition(world: World, slot: int, j: int) -> None:
     mark_stale(world, slot)
     _update_past(world, slot, j)  # this needs the traits of the stay that is ending
     _update_traits(world, slot, j)
-    for c, change in ((transition.source, -1.0), (transition.target, 1.0)):
+    for c, change in ((np.int64(transition.source), -1.0), (transition.target, 1.0)):
         if 0 <= c < outside(world) and transition.source != transition.target:
             compartment = world.compartments[c]
             if not compartment.low <= world.counts[c] <= compartment.high:

@@ -79,6 +79,7 @@ def empty_world(rules: Rules, network: ContactNetwork, *, fixed_step: bool) -> W
         counts=np.append(rules.network.whole_initial(quiet=True), 1.0),
         flows=np.zeros(transitions),
         channels=rules.channel_table.copy(),
+        clock_rates=np.array([1.0 if name == "timer" else 0.0 for name in rules.channel_names]),
         **make_queue(0, 0),
         log=np.zeros(_LOG_ROWS, LOG_ENTRY),
         logged_traits=np.zeros((_LOG_ROWS, len(agents.traits))),
@@ -128,6 +129,8 @@ def populated(world: World, rules: Rules, network: ContactNetwork, rng: np.rando
         for c, end in enumerate(np.cumsum(counts)):
             people["compartment"][end - counts[c] : end] = c
 
+    has_shared = world.compartments["first"] < world.compartments["first_personal"]
+    world.channels["size"][: len(world.counts)] = world.counts * has_shared
     draw_exponential_thresholds(world, rng)
     for name, stay in rules.model.agents.stay.items():
         _draw_remaining_stays(people[:size], rules.index[name], stay, rng_for(f"stay {name}"))

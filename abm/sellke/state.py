@@ -13,7 +13,10 @@ from opioidsim.core.compile.numba_tools import inline
 
 
 def _record(**fields: str) -> np.dtype:
-    """A record type. "i8" is a 64-bit integer, which also serves for true and false, and "f8" is a 64-bit float."""
+    """A record type. "f8" is a 64-bit float, and "i8" is a 64-bit integer, which also serves for true and false.
+
+    "u4" is an integer that cannot be negative. As an index it is faster, since it never counts from the array's end.
+    """
     return np.dtype(list(fields.items()), align=True)
 
 
@@ -29,18 +32,19 @@ NO_COLUMN = -1
 
 # Transitions are sorted by their source, and within one source the shared ones come first.
 TRANSITION = _record(
-    number="i8",  # its position in the model's order
-    source="i8",
+    number="u4",  # its position in the model's order
+    source="u4",
     target="i8",
     replace="i8",  # whether the person dies, and a newcomer takes their slot
-    channel="i8",
+    channel="u4",
 )
 COMPARTMENT = _record(
-    first="i8",  # its ways out are the transitions from `first` up to `end`
-    first_personal="i8",
-    end="i8",
+    first="u4",  # its ways out are the transitions from `first` up to `end`
+    first_personal="u4",
+    end="u4",
     stay_column="i8",  # the column of `World.predrawn` for its stays, or NO_COLUMN if they are exponential
     near_column="i8",  # the column of `World.memory` that adds up a person's contacts here, or NO_COLUMN
+    steady="i8",  # whether the hazards of its shared ways out never change, so that a threshold tells a time
     # What the personal factors of its ways out depend on.
     varies="i8",  # whether one can change with no transition of the person's, so that it needs an upper bound
     ages="i8",  # whether one changes as the stay goes on
@@ -54,8 +58,8 @@ COMPARTMENT = _record(
 VARIABLE = _record(
     kind="i8",
     subject="i8",  # what it is about: a compartment, a transition for TIMES, or a trait's column for ACCUMULATED
-    range_column="i8",  # for NEAR, the first of the two columns of `World.memory` that hold its range
-    channel="i8",  # for a trait, the channel whose random stream draws it in a coupled run
+    range_column="u4",  # for NEAR, the first of the two columns of `World.memory` that hold its range
+    channel="u4",  # for a trait, the channel whose random stream draws it in a coupled run
 )
 TRAIT, COURSE_TRAIT, ACCUMULATED, ENTRIES, TIME_IN, CAME_FROM, TIMES, SINCE_ENTRY, NEAR = range(9)  # the kinds
 
@@ -79,15 +83,15 @@ NOT_SCHEDULED = -1.0  # in place of a threshold
 
 CHANNEL = _record(
     clock="f8",
-    rate="f8",
     next_threshold="f8",  # the smallest in its queue if the due list has events, and otherwise no more than that
     size="i8",  # the number of events that are scheduled on it
+    horizon="f8",  # those with a larger threshold are left out of its queue
     stored="i8",  # the number in its queue, which includes cancelled ones
-    due="i8",  # how many of those are in the due list
+    due="u4",  # how many of those are in the due list
     due_target="i8",  # about how long the due list should be
     due_until="i8",  # the largest key that belongs in the due list
     base="i8",  # the key from which the buckets are counted
-    first_bucket="i8",  # no earlier bucket holds an event
+    first_bucket="u4",  # no earlier bucket holds an event
     source="i8",  # the compartment of the people who wait on it, or NOWHERE for the timer
     event_column="i8",  # their column of `World.personal_events`, or NO_COLUMN if it is a shared channel
 )
@@ -111,7 +115,7 @@ STATE = _record(
     coupled="i8",
     # The addresses of compiled functions, and of the state of the Mesa model's generator. They hold in one process.
     shared_values="i8",
-    shared_upper_bounds="i8",
+    clock_rates="i8",
     personal_values="i8",
     personal_upper_bounds="i8",
     reschedule_stale="i8",
@@ -122,22 +126,24 @@ STATE = _record(
     rng_state="i8",
     # How far the run has come.
     now="f8",
-    segment="i8",  # the present time segment
-    outputs_done="i8",
+    segment="u4",  # the present time segment
+    outputs_done="u4",
     orders_done="i8",
     next_id="i8",
     # What the event loop has yet to do.
     work_left="i8",  # how much it may do before Python gets a turn
-    unqueued_below="i8",  # the events of the slots below this one must be put into the queue
+    unscanned="i8",  # in so many slots, it must still look for events that a horizon has come to include
+    scanned_channel="i8",  # the channel of that horizon
+    old_horizon="f8",  # and where it was before
     stale_below="i8",  # the slots below this one are all stale
     bounds_expired="i8",  # whether everyone's upper bounds must be renewed
     unreported="i8",  # whether a transition has happened of which the caller has not heard
     # How many rows of each array are in use.
     slots="i8",
-    vacant="i8",
-    stale="i8",
-    logged="i8",
-    predrawn_used="i8",
+    vacant="u4",
+    stale="u4",
+    logged="u4",
+    predrawn_used="u4",
     predrawn_read="i8",  # whether the present transition has read the next row
     chunks_used="i8",  # how many have ever been used
     free_chunk="i8",  # the first of those that are free again
@@ -198,6 +204,7 @@ class World(NamedTuple):
 
     # The queue of scheduled events.
     channels: np.ndarray  # CHANNEL records: the compartments, the outside, the timer, then the personal transitions
+    clock_rates: np.ndarray  # for each channel, how fast its clock runs
     due: np.ndarray  # for each channel, a sorted row of SCHEDULED_EVENT records
     buckets: np.ndarray  # for each channel, a row of BUCKET records
     chunks: np.ndarray  # short rows of SCHEDULED_EVENT records, which all the buckets draw on
@@ -205,7 +212,7 @@ class World(NamedTuple):
     unsorted: np.ndarray  # working space for SCHEDULED_EVENT records
     bins: np.ndarray  # working space for sorting them
 
-    # The log, which the driver empties whenever the event loop returns.
+    # The log, which the driver empties when it is full.
     log: np.ndarray  # LOG_ENTRY records
     logged_traits: np.ndarray  # for each entry, the traits of whoever begins a stay by it
 

@@ -7,6 +7,11 @@ will have by then.
 That reading is kept twice: in the queue, and in the person's row. To cancel the event, only the person's copy is
 changed. So an event that comes due counts only if the two still agree.
 
+Many events lie too far ahead ever to fire: the hazard of addiction is so low that most thresholds for it would take
+centuries to reach. So an event past its channel's *horizon* is kept only in the person's row. Should the clock get to
+the horizon after all, that is moved, and everyone's rows are *scanned* for the events that it now includes. This is
+also how an empty queue is filled.
+
 A shared factor that varies in time is *thinned*: the clock runs at its upper bound over the time segment, and an event
 is accepted with the probability hazard / (upper bound), which is exact.
 """
@@ -15,7 +20,8 @@ from typing import Any
 
 import numpy as np
 
-from opioidsim.core.compile.numba_tools import inline, kernel
+from opioidsim.core.compile.intrinsics import branchless_select
+from opioidsim.core.compile.numba_tools import call, inline, kernel
 
 from .bucket_queue import drop_first, first_slot, insert, open_next_bucket, restart
 from .rng import exponential, personal_uniform
@@ -26,10 +32,15 @@ from .state import (
     NOT_SCHEDULED,
     NOWHERE,
     REJECTED,
+    SHARED_BOUNDS,
     TIMER_EVENT,
     World,
     timer_channel,
 )
+
+MUST_SCAN = -1  # in place of a channel
+_HORIZON_MARGIN = 1.5
+_SMALLEST_HORIZON = 1e-300  # for a rate so small that its reach rounds to 0
 
 
 @inline
@@ -54,8 +65,11 @@ def schedule(world: World, index: int, threshold: float, slot: int) -> float:
     """Schedule an event for when the clock of channel `index` has advanced by `threshold`, and return that reading."""
     if world.channels[index].size == 0:
         restart(world, index)  # nothing waits on the old reading, and a small one loses less to rounding
-    reading = world.channels[index].clock + threshold
-    insert(world, index, reading, slot)
+    channel = world.channels[index]
+    channel.size += 1
+    reading = channel.clock + threshold
+    if reading <= channel.horizon:
+        insert(world, index, reading, slot)
     return reading
 
 
@@ -88,78 +102,99 @@ def channel_of(world: World, slot: int, event_column: int) -> int:
     return world.transitions[compartment.first_personal + event_column - FIRST_TRANSITION_EVENT].channel
 
 
+@inline
+def _threshold_on(world: World, index: int, slot: int) -> float:
+    """The threshold of a person's event on channel `index`, or NOT_SCHEDULED."""
+    channel, person = world.channels[index], world.people[slot]
+    if channel.source != person.compartment and channel.source != NOWHERE:
+        return NOT_SCHEDULED
+    if channel.event_column == NO_COLUMN:
+        return person.threshold
+    return world.personal_events[slot, channel.event_column].threshold
+
+
+@inline
+def _move_horizon(world: World, index: int) -> None:
+    """Move a channel's horizon well past what its clock would reach in the run at its present rate.
+
+    It at least doubles, so that it moves only a few times even if the rate keeps rising.
+    """
+    state, channel = world.state[0], world.channels[index]
+    state.scanned_channel = index
+    state.old_horizon = channel.horizon
+    state.unscanned = state.slots if channel.size else 0
+    in_reach = channel.clock + _HORIZON_MARGIN * world.clock_rates[index] * state.until
+    channel.horizon = max(max(in_reach, 2 * channel.horizon), _SMALLEST_HORIZON)
+    channel.next_threshold = channel.horizon
+
+
 @kernel
-def fill_queue(world: World) -> bool:
-    """Put everyone's scheduled events into a queue that was emptied. Return False if Python must have a turn first."""
+def scan_for_events(world: World) -> bool:
+    """Queue the events that a horizon has just come to include. Return False if Python must have a turn first."""
     state = world.state[0]
-    while state.unqueued_below:
+    index, horizon = state.scanned_channel, world.channels[state.scanned_channel].horizon
+    while state.unscanned:
         if must_pause(world):
             return False
         state.work_left -= 1
-        state.unqueued_below -= 1
-        slot = state.unqueued_below
-        person = world.people[slot]
-        if person.threshold != NOT_SCHEDULED:
-            insert(world, np.int64(person.compartment), person.threshold, slot)
-        for column in range(world.personal_events.shape[1]):
-            threshold = world.personal_events[slot, column].threshold
-            if threshold != NOT_SCHEDULED:
-                insert(world, channel_of(world, slot, column), threshold, slot)
+        state.unscanned -= 1
+        threshold = _threshold_on(world, index, state.unscanned)
+        if state.old_horizon < threshold <= horizon:
+            insert(world, index, threshold, state.unscanned)
     return True
 
 
 @inline
-def set_channel_rates(world: World, shared: np.ndarray) -> bool:
-    """Set the rate of each channel's clock from the shared factors, and return whether those were valid.
+def update_clock_rates(world: World) -> bool:
+    """Evaluate the shared factors' upper bounds and the clocks' rates, and return whether they are valid."""
+    state, shared = world.state[0], world.work[SHARED_BOUNDS]
+    inputs = (world.counts, world.coefficients[state.segment], state.now, shared, world.clock_rates)
+    return call(state.clock_rates, inputs) != 0 or add_up_clock_rates(world, shared)
+
+
+@kernel
+def add_up_clock_rates(world: World, shared: np.ndarray) -> bool:
+    """Set the clocks' rates from some shared factors, and return whether those are valid where they matter.
 
     The rates out of an empty compartment are ignored, since they may be undefined there.
     """
-    channels = world.channels
-    for index in range(len(channels)):
-        channels[index].rate = 1.0 if index == timer_channel(world) else 0.0
+    for j in range(len(world.transitions)):
+        world.clock_rates[world.transitions[j].channel] = 0.0
     for j in range(len(world.transitions)):
         if world.counts[world.transitions[j].source] > 0:
             if not is_valid_rate(world.state[0], j, shared[j]):
                 return False
-            channels[world.transitions[j].channel].rate += shared[j]
+            world.clock_rates[world.transitions[j].channel] += shared[j]
     return True
 
 
 @inline
-def _first_is_scheduled(world: World, index: int) -> bool:
-    """Whether the first event of a channel's due list still stands, and was not cancelled."""
-    channel, slot = world.channels[index], first_slot(world, index)
-    person = world.people[slot]
-    if channel.source != person.compartment and channel.source != NOWHERE:
-        return False
-    if channel.event_column == NO_COLUMN:
-        return person.threshold == channel.next_threshold
-    return world.personal_events[slot, channel.event_column].threshold == channel.next_threshold
-
-
-@inline
-def next_event(world: World, horizon: float) -> tuple[int, float]:
+def next_event(world: World, stop: float) -> tuple[int, float]:
     """Return the channel whose next event fires first, and the wait for that event.
 
-    If nothing fires by the time `horizon`, the wait is only known to go past it, and the channel means nothing.
+    If nothing fires by the time `stop`, the wait is only known to go past it, and the channel means nothing. If a
+    horizon has moved, the channel is MUST_SCAN.
     """
     while True:
         soonest = 0
         shortest = np.inf
         for index in range(len(world.channels)):
             channel = world.channels[index]
-            if channel.size and channel.rate > 0:
-                wait = (channel.next_threshold - channel.clock) / channel.rate
-                if wait < shortest:
-                    soonest, shortest = index, wait
-        shortest = max(shortest, 0.0)
-        if world.state[0].now + shortest > horizon:
+            wait = max(channel.next_threshold - channel.clock, 0.0) / world.clock_rates[index]
+            is_sooner = wait < shortest  # this is false for NaN, which a clock that stands still may give
+            soonest = branchless_select(is_sooner, index, soonest)
+            shortest = branchless_select(is_sooner, wait, shortest)
+        channel = world.channels[soonest]
+        if world.state[0].now + shortest > stop:
             return soonest, shortest
-        if world.channels[soonest].due == 0:
+        if channel.stored == 0:
+            _move_horizon(world, soonest)
+            return MUST_SCAN, shortest
+        if channel.due == 0:
             open_next_bucket(world, soonest)
-        elif _first_is_scheduled(world, soonest):
+        elif _threshold_on(world, soonest, first_slot(world, soonest)) == channel.next_threshold:
             return soonest, shortest
-        else:
+        else:  # that event was cancelled
             drop_first(world, soonest)
 
 
@@ -168,11 +203,11 @@ def choose_shared_transition(world: World, slot: int, shared: np.ndarray) -> int
     """Choose among the shared ways out, in proportion to their hazards. The result may be REJECTED or FAILED."""
     state, person = world.state[0], world.people[slot]
     compartment = world.compartments[person.compartment]
-    choice = personal_uniform(world, slot, np.int64(person.compartment)) * world.channels[person.compartment].rate
+    choice = personal_uniform(world, slot, np.int64(person.compartment)) * world.clock_rates[person.compartment]
     running_sum = 0.0
     chosen = compartment.first
     for j in range(compartment.first, compartment.first_personal):
-        if not is_valid_rate(state, j, shared[j]):
+        if state.thinned and not is_valid_rate(state, j, shared[j]):  # otherwise it is its bound, which was checked
             return FAILED
         running_sum += shared[j]
         chosen += running_sum <= choice  # counts the transitions that the choice has passed
