@@ -31,7 +31,8 @@ def ways_back_from_zero(
     A method that follows people uses the rates that the model gives for agents, so the answer may differ for it.
     """
     if follows_people and isinstance(model, Model) and model.agent_features:
-        return ways_back(network, watch, model.names.agent_rates)
+        never_negative = [name for name, trait in model.agents.traits.items() if not trait.can_be_negative]
+        return ways_back(network, watch, model.names.agent_rates, never_negative)
     ways = ways_back(network, watch)
     if not ways or network.events or not network.whole:
         return ways

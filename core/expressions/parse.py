@@ -34,6 +34,7 @@ _TOKEN = re.compile(
     (?: (?P<number> (?: [0-9][0-9_]* \.? [0-9_]* | \.[0-9][0-9_]* ) (?: [eE][-+]?[0-9]+ )? )  # 10_000, .5 or 1e-3
       | (?P<word>   [^\W\d] \w* )                                # in any alphabet, and with no digit first
       | (?P<sign>   \*\* | <= | >= | == | != | [-+*/%<>(),] )
+      | (?P<quoted> '[^']*' | "[^"]*" )                          # only for the name of a transition, in times
       | (?P<other>  \S )
     )
     """,
@@ -43,6 +44,11 @@ _COMPARISON_OF = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.
 _GENERAL_HINT = "Use numbers, names, + - * / ** %, comparisons, 'a if c else b' and " + " ".join(
     _MATHEMATICAL_FUNCTIONS
 )
+_QUOTE_HINT = "Put a name that is no single word in quotes, as in times('first use')"
+_ARGUMENT_OF = {
+    "accumulated": "trait, as in accumulated(dose)",
+    "times": f"transition, as in times(relapse). {_QUOTE_HINT}",
+}
 _HINTS = {"^": "Write ** for a power", "=": "Write == to compare", "\N{MINUS SIGN}": "Write a plain minus sign"}
 
 
@@ -74,7 +80,11 @@ def parse(text: str) -> Expr:
     except (RecursionError, MemoryError):
         raise ModelError(f"the expression is past the size limit of {MAX_DEPTH} levels. Simplify it.") from None
     except SyntaxError:
-        hint = "Write decimals with a point" if re.search(r"\d,\d", text) else _GENERAL_HINT
+        hint = _GENERAL_HINT
+        if re.search(r"\d,\d", text):
+            hint = "Write decimals with a point"
+        elif re.search(r"\btimes\s*\(\s*\w+\s+\w", text):
+            hint = _QUOTE_HINT
         raise ModelError(f"cannot read {shorten(text)} as an expression. {hint}.") from None
 
 
@@ -85,11 +95,18 @@ def _mask(text: str) -> tuple[str, dict[str, Expr]]:
     after_operand = False
     for match in _TOKEN.finditer(text.rstrip()):
         kind, token = match.lastgroup, match.group().strip()
-        if kind == "other":
-            raise ModelError(f"{token!r} is not allowed in {shorten(text)}. {_HINTS.get(token, _GENERAL_HINT)}.")
+        # A transition may have any name, even t or not. One that is no single word is written in quotes.
+        names_transition = kind in ("word", "quoted") and _follows_times(pieces, leaves)
+        if names_transition:
+            token = token[1:-1] if kind == "quoted" else token
+        elif kind in ("other", "quoted"):
+            token = token[0]
+            in_times = re.search(r"\btimes\s*\([^()]*$", text[: match.start()])
+            hint = _QUOTE_HINT if in_times else _HINTS.get(token, _GENERAL_HINT)
+            raise ModelError(f"{token!r} is not allowed in {shorten(text)}. {hint}.")
         # Four of the keywords can only follow an operand. Anywhere else, they are free to be names.
         is_keyword = token == "not" or (after_operand and token in ("if", "else", "and", "or"))
-        if kind == "sign" or is_keyword:
+        if kind == "sign" or (is_keyword and not names_transition):
             pieces.append(token)
             after_operand = token == ")"
             continue
@@ -97,10 +114,15 @@ def _mask(text: str) -> tuple[str, dict[str, Expr]]:
         if kind == "number":
             leaves[placeholder] = _number(token)
         else:
-            leaves[placeholder] = TIME if token == "t" else name(token)
+            leaves[placeholder] = TIME if token == "t" and not names_transition else name(token)
         pieces.append(placeholder)
         after_operand = True
     return " ".join(pieces), leaves
+
+
+def _follows_times(pieces: list[str], leaves: dict[str, Expr]) -> bool:
+    """Say whether the masked text so far ends in "times (", so that the name of a transition comes next."""
+    return len(pieces) > 1 and pieces[-1] == "(" and leaves.get(pieces[-2]) == name("times")
 
 
 def _number(token: str) -> Expr:
@@ -174,7 +196,8 @@ def _call(function: str, args: list[Expr]) -> Expr:
         raise ModelError(f"{shorten(function)} is not a function. {suggest(function, FUNCTIONS)}")
     if function in HISTORY_FUNCTIONS:
         if len(args) != 1 or args[0].op != "name":
-            raise ModelError(f"{function} takes the name of one compartment, as in {function}(P).")
+            argument = _ARGUMENT_OF.get(function, f"compartment, as in {function}(P)")
+            raise ModelError(f"{function} takes the name of one {argument}.")
         return Expr(function, value=args[0].value)
     if function in _ONE_ARGUMENT_FUNCTIONS:
         if len(args) != 1:

@@ -16,17 +16,21 @@ These are the kinds of leaf, each with what its `value` holds:
     since_entry  nothing. It is the time since a person entered their present compartment.
     trait        the name of one of a person's traits
     entries, time_in, came_from    the name of a compartment. They read a person's history.
+    accumulated  the name of a trait that is drawn for each course. It is the trait's integral over the time so far.
+    times        the name of a transition, which may be any text. It is how often that has happened to a person.
     coef, forcing                  an index. `core/rates/structure.py` puts them in place of the parts of a rate
                                    that are constant, and of those that depend on time alone.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 HISTORY_FUNCTIONS = ("entries", "time_in", "came_from", "accumulated", "times")
+IDENTIFIER = re.compile(r"[^\W\d]\w*")  # letters of any alphabet, digits and _, with no digit first
 
 
 class Expr:
@@ -221,6 +225,8 @@ def _leaf_text(leaf: Expr) -> str:
         return "t"
     if leaf.op == "since_entry":
         return "since_entry"
+    if leaf.op == "times" and not IDENTIFIER.fullmatch(leaf.value):
+        return f'times("{leaf.value}")' if "'" in leaf.value else f"times('{leaf.value}')"
     return f"{leaf.op}({leaf.value})"
 
 

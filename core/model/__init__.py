@@ -15,7 +15,7 @@ Read these first, in this order:
 The others can be read when they are needed:
 
 - Parts of `Model`: `starting_state`, `editable` (the `with_` methods), `likely_mistakes` and `describe`.
-- Files: `catalogue` (`load`), `toml_file` and `edge_list`.
+- Files: `catalogue` (`load`), `toml_file`, `toml_lines` (the line of an error) and `edge_list`.
 - Models from SBML: `reaction_model` and `describe_reactions`.
 - What analyses ask of a model: `selection` (compartments and outputs), `varied_inputs` (parameters to vary) and
   `policy` (scenarios).

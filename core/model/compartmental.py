@@ -4,7 +4,7 @@
 
 1. `schema` checks each entry by itself, and gives a `Declaration`;
 2. `name_resolution` checks every name, and rewrites each rate in terms of counts, time and constants;
-3. `starting_state` checks the starting shares; and
+3. `starting_state` checks the starting shares and the first cases; and
 4. `likely_mistakes` warns of what is valid but is rarely meant.
 
 `Model.network` then makes one reaction of each transition. With x people in its source, the propensity is `rate * x`.
@@ -18,7 +18,7 @@ from typing import Any, Self
 
 from pydantic import ValidationError
 
-from opioidsim.core.errors import ModelError, shorten, warn
+from opioidsim.core.errors import ModelError, shorten, suggest, warn
 from opioidsim.core.expressions.tree import POPULATION, count
 from opioidsim.core.typing import Floats
 
@@ -29,7 +29,7 @@ from .likely_mistakes import Mistake, calendar_year_as_horizon, find_mistakes, l
 from .name_resolution import Names, Origins
 from .reaction_network import Reaction, ReactionNetwork
 from .schema import Compartment, Declaration, Parameter, Transition
-from .schema_agents import Agents
+from .schema_agents import Agents, Contacts
 
 DEFAULT_POPULATION = 10_000
 
@@ -177,22 +177,36 @@ class Model(EditableModel):
         try:
             declaration = Declaration.model_validate(dict(tables))
         except ValidationError as error:
-            raise schema_base.describe(error, Declaration, origins.where) from None
+            raise origins.error(*schema_base.first_problem(error, Declaration)) from None
         for key in ("name", "title", "description", "citation", "time_unit", "until", "affected"):
             vars(self)[key] = getattr(declaration, key)
         vars(self).update(
             source=origins.file,
             population=_default_population(declaration),
             declaration=declaration,
-            origins=origins,
+            origins=origins.without_lines(),
             names=Names(declaration, origins),
         )
-        starting_state.check_shares(self.compartments, origins.where(["compartments"]))
-        if declaration.agents.network and not self.closed:
-            raise ModelError(
-                f"{origins.where(['agents', 'network'])}: needs a closed population, with a person on every node. "
-                "Give each transition a from and a to; with replace = true, a newcomer takes the node."
+        with origins.errors_at("compartments"):
+            starting_state.check_shares(self.compartments)
+        if declaration.agents.network is not None:
+            self._check_contacts(declaration.agents.network, origins)
+
+    def _check_contacts(self, contacts: Contacts, origins: Origins) -> None:
+        """Check that the model can put one person on each node, with its first cases where it says."""
+        if not self.closed:
+            raise origins.error(
+                ["agents", "network"],
+                "needs a closed population, with a person on every node. "
+                "Give each transition a from and a to; with replace = true, a newcomer takes the node.",
             )
+        people = dict.fromkeys(starting_state.always_empty(self.compartments), 0.0)
+        if contacts.first_cases and contacts.nodes is not None:  # N is fixed, so every count is known
+            with origins.errors_at("compartments"):
+                counts = starting_state.starting_counts(self.compartments, contacts.nodes, closed=True)
+            whole_people = self._network(contacts.nodes, counts).whole_initial(quiet=True)
+            people = dict(zip(self.compartments, whole_people, strict=True))
+        starting_state.check_first_cases(contacts, people, origins)
 
     def _warn_of_mistakes(self) -> None:
         for mistake in find_mistakes(self.declaration, self.names, self.origins):
@@ -276,29 +290,29 @@ class Model(EditableModel):
         keys = ("declaration", "held_at", "start")
         return isinstance(other, Model) and all(getattr(self, key) == getattr(other, key) for key in keys)
 
+    def __hash__(self) -> int:
+        return hash((self.name, frozenset(self.compartments.items()), frozenset(self.parameters.items())))
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r}: {', '.join(self.compartments)}; {len(self.transitions)} transitions>"
+
     def course_compartments(self, trait: str) -> list[str]:
         """List the compartments that make up a course, for a trait that is drawn anew for each.
 
         Parameters
         ----------
         trait : str
-            The name of a trait that has `per`.
+            The name of a trait.
 
         Returns
         -------
         list of str
-            The compartment that `per` names, or else those that have the drug that it names.
+            The compartment that its `per` names, or else those of the drug that it names. With no `per`, none.
         """
+        if trait not in self.agents.traits:
+            raise ModelError(f"{self.source}: unknown trait {shorten(trait)}. {suggest(trait, self.agents.traits)}")
         per = self.agents.traits[trait].per
-        if per in self.compartments:
-            return [per]
-        return [name for name, compartment in self.compartments.items() if per and compartment.drug == per]
-
-    def __hash__(self) -> int:
-        return hash((self.name, frozenset(self.compartments.items()), frozenset(self.parameters.items())))
-
-    def __repr__(self) -> str:
-        return f"<Model {self.name!r}: {', '.join(self.compartments)}; {len(self.transitions)} transitions>"
+        return [] if per is None else self.declaration.courses[per]
 
     def initial_counts(self, population: int) -> Floats:
         """Work out the declared start, before it is rounded to whole people.
@@ -318,8 +332,8 @@ class Model(EditableModel):
         ModelError
             If they come to more than N, or to less than N in a closed model.
         """
-        where = self.origins.where(["compartments"])
-        return starting_state.starting_counts(self.compartments, population, closed=self.closed, where=where)
+        with self.origins.errors_at("compartments"):
+            return starting_state.starting_counts(self.compartments, population, closed=self.closed)
 
     def varied(
         self, network: ReactionNetwork, parameters: Mapping[str, Any], shares: Mapping[str, Any], points: int

@@ -13,6 +13,8 @@ from opioidsim.core.errors import ModelError, shorten, suggest
 
 from .base import AbstractModel
 from .edge_list import graph_table
+from .name_resolution import Origins
+from .starting_state import number_first_cases
 
 
 def earlier_name(key: str, taken: Container[str]) -> str:
@@ -212,16 +214,30 @@ class EditableModel(AbstractModel):
         declaration["agents"] = {**declaration.get("agents", {}), **tables}
         return self.redeclared(declaration)
 
-    def with_network(self, graph: Any, *, transitions: Sequence[str]) -> Self:
+    def with_network(
+        self,
+        graph: Any,
+        *,
+        transitions: Sequence[str],
+        weighted: bool = True,
+        first_cases: Mapping[str, Any] | None = None,
+    ) -> Self:
         """Copy the model, with its people on a contact network, one to a node. Only the agents engine uses it.
 
         Parameters
         ----------
-        graph : networkx.Graph or iterable of pairs
-            The contacts, which go both ways. Weights are not read, and an edge from a node to itself is left out.
+        graph : networkx.Graph, or iterable of pairs or triples
+            The contacts, which go both ways. An edge's weight is its attribute "weight", or the last item of a triple.
+            An edge from a node to itself is left out, and a repeated one counts once, with the mean of its weights.
+            People are numbered from 0 in the order of `graph.nodes`, or in the order in which a list first names them.
         transitions : sequence of str
             The transitions that act through contacts. In their rates, a compartment's name stands for its share of a
-            person's neighbours, and not of the whole population.
+            person's neighbours, and not of the whole population. Each neighbour counts by the weight of their edge.
+        weighted : bool, default True
+            False ignores the weights, so that every contact counts the same.
+        first_cases : mapping of str to str or list, optional
+            Who starts in each of these compartments: a list of nodes, `"highest-degree"` or `"lowest-degree"`. The
+            compartment's starting count says how many there are, and any that a list lacks are chosen at random.
 
         Returns
         -------
@@ -232,7 +248,8 @@ class EditableModel(AbstractModel):
         ------
         ModelError
             If the graph is directed, the model is not closed, or a transition is unknown or names no compartment in
-            its rate.
+            its rate. Also if a weight is negative, not finite, or missing where other edges have one, and if the
+            first cases are not in the graph or outnumber their compartment.
 
         Examples
         --------
@@ -241,8 +258,22 @@ class EditableModel(AbstractModel):
         >>> model = osim.load("spar-illicit").with_network(circle, transitions=["black_market"])
         >>> model.population, model.agent_features
         (50, ['listed network (nodes 50) for black_market'])
+
+        Here Kim is the first case, and matters three times as much to Lee as Roe does:
+
+        >>> ties = [("Lee", "Kim", 3), ("Lee", "Roe", 1)]
+        >>> one_case = osim.load("spar-illicit").with_counts(P=0, A=1, R=0)
+        >>> model = one_case.with_network(ties, transitions=["black_market"], first_cases={"A": ["Kim"]})
+        >>> model.agents.network.weights, model.agents.network.first_cases
+        ((3.0, 1.0), {'A': (1,)})
         """
-        return self.with_agents(network={**graph_table(graph), "transitions": transitions})
+        if weighted not in (True, False):
+            raise ModelError(f"weighted should be True or False, not {shorten(weighted)}.")
+        network = graph_table(graph, weighted=weighted, with_names=True)
+        names = network.pop("names")
+        if first_cases is not None:
+            network["first_cases"] = number_first_cases(first_cases, names, Origins(self.source))
+        return self.with_agents(network={**network, "transitions": transitions})
 
     def _with_field(self, section: str, field: str, changes: Mapping[str, Any]) -> Self:
         """Set one field, such as "value", in some of the entries of one section, such as "parameters"."""

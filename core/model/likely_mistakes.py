@@ -39,6 +39,8 @@ _MESSAGES = {
     "5 <= t < 6.",
     "year": "sets t against {year:g}, which looks like a calendar year. But t counts from 0, and the run ends at "
     "t = {until:g}. Subtract the year in which the run starts.",
+    "course": "uses {trait}, which is 0 outside a course of {per}, and so for everyone in {source}. For what a person "
+    "has had so far, write accumulated({trait}).",
 }
 
 # A kind of mistake, and the values that its message needs.
@@ -66,9 +68,23 @@ def find_mistakes(declaration: Declaration, names: Names, origins: Origins) -> I
                 # A year in a parameter is one mistake, however many rates use it.
                 mistake_key = (kind,) if kind == "year" else (kind, key)
                 yield Mistake(mistake_key, f"{where}: {_MESSAGES[kind].format(**details)}")
+    yield from _traits_outside_their_course(declaration, names, origins)
     for key, other in _unlike_ties(names.rates):
         where = origins.where(["transitions", key, "rate"])
         yield Mistake(("tie", key), f"{where}: {_MESSAGES['tie'].format(other=other)}")
+
+
+def _traits_outside_their_course(declaration: Declaration, names: Names, origins: Origins) -> Iterator[Mistake]:
+    """Yield each use of a trait with `per` by a transition that leaves a compartment which is in no such course."""
+    courses = declaration.courses
+    for key, rate in names.agent_rates.items():
+        source = declaration.transitions[key].source
+        for trait in rate.values("trait"):
+            per = declaration.agents.traits[trait].per
+            if per is not None and source not in courses[per]:
+                where = origins.where(["transitions", key, "agent_rate"])
+                message = _MESSAGES["course"].format(trait=trait, per=per, source=source)
+                yield Mistake(("course", key, trait), f"{where}: {message}")
 
 
 def looks_like_year(time: float, time_unit: str) -> bool:

@@ -1,4 +1,4 @@
-"""Resolve the names in a declaration, and say which file and entry is at fault when one is wrong.
+"""Resolve the names in a declaration, and say which file, entry and line is at fault when one is wrong.
 
 The author of a model writes rates in terms of names. The engines need them in terms of counts, time and constants.
 `Names` makes these replacements in every rate:
@@ -13,20 +13,19 @@ So with `contact = "beta * A"`, the rate "2 * contact" becomes 2 * (beta * (coun
 
 import contextlib
 import graphlib
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from opioidsim.core.errors import ModelError, shorten, suggest
 from opioidsim.core.expressions.parse import check_size, parse
 from opioidsim.core.expressions.rounding import without_overflow
-from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, POPULATION, Expr, count, num
+from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, IDENTIFIER, POPULATION, Expr, count, num
 
 from .schema import Declaration, Transition
+from .toml_lines import FileTexts
 
 RESERVED = ("t", "N", "not", "since_entry")
 _MAX_NAME_LENGTH = 100
-_IDENTIFIER = re.compile(r"[^\W\d]\w*")  # letters of any alphabet, digits and _, with no digit first
 
 
 @dataclass(frozen=True)
@@ -35,10 +34,14 @@ class Origins:
 
     `file` is the one that was opened. `inherited` has the entries that it took over through `extends`: it maps a path
     such as ("parameters", "zeta") to the file that last set that entry.
+
+    `files` has their text while they are being loaded, so that an error can name its line. A finished model does not
+    keep it, since a mistake in a changed copy of that model is on no line of any file.
     """
 
     file: str
     inherited: Mapping[tuple[str, ...], str] = field(default_factory=dict)
+    files: FileTexts | None = None
 
     def where(self, path: Sequence[str], blame: Iterable[str] = ()) -> str:
         """Name the file and the entry at a path of keys, as in "town.toml: transitions.treat.rate".
@@ -51,6 +54,26 @@ class Origins:
         if parent_file is not None and all(("parameters", key) in self.inherited for key in blame):
             return f"{parent_file} (extended by {self.file}): {entry}"
         return f"{self.file}: {entry}" if entry else self.file
+
+    def line_note(self, path: Sequence[str]) -> str:
+        """Write the end of a message about an entry, such as " (at line 12)". It is empty if there is no line."""
+        return "" if self.files is None else self.files.line_note(path, self.file)
+
+    def error(self, path: Sequence[str], message: str) -> ModelError:
+        """Make the error for an entry, with its file and its path before the message, and its line after it."""
+        return ModelError(f"{self.where(path)}: {message}{self.line_note(path)}")
+
+    @contextlib.contextmanager
+    def errors_at(self, *path: str) -> Iterator[None]:
+        """Turn any ModelError in the block into an error for the entry at this path."""
+        try:
+            yield
+        except ModelError as error:
+            raise self.error(path, str(error)) from None
+
+    def without_lines(self) -> "Origins":
+        """Copy these origins without the text of the files."""
+        return Origins(self.file, self.inherited)
 
 
 def _printable_key(key: str) -> str:
@@ -73,6 +96,7 @@ class Names:
         self._spec = declaration
         self._origins = origins
         self._check_declared_names()
+        self._check_courses()
         self.constants = {
             key: parameter.value
             for key, parameter in declaration.parameters.items()
@@ -87,11 +111,12 @@ class Names:
         self.agent_rates: dict[str, Expr] = {}
         for key, transition in declaration.transitions.items():
             self._resolve_transition(key, transition)
-        with self._errors_at("affected"):
+        with self._origins.errors_at("affected"):
             for compartment in declaration.affected:
                 self._check_compartment(compartment)
         self._check_stays()
         self._check_contacts()
+        self._origins = origins.without_lines()
 
     def parameters_of(self, transition: str) -> set[str]:
         """Find the parameters that a transition's rates use, directly or through other parameters."""
@@ -104,21 +129,13 @@ class Names:
                     used |= {key, *self._uses[key]}
         return used
 
-    @contextlib.contextmanager
-    def _errors_at(self, *path: str) -> Iterator[None]:
-        """Start the message of any ModelError in the block with the file and the entry at this path."""
-        try:
-            yield
-        except ModelError as error:
-            raise ModelError(f"{self._origins.where(path)}: {error}") from None
-
     def _check_declared_names(self) -> None:
-        """Check the names that the model introduces. No formula uses a transition's, so that may be any short text."""
+        """Check the names that the model introduces. A transition's may be any short text, which `times` can quote."""
         section_of: dict[str, str] = {}
         self._check_identifiers(("compartments",), self._spec.compartments, section_of)
         self._check_identifiers(("parameters",), self._spec.parameters, section_of)
         for key in self._spec.transitions:
-            with self._errors_at("transitions", key):
+            with self._origins.errors_at("transitions", key):
                 if not key.strip() or not key.isprintable() or len(key) > _MAX_NAME_LENGTH:
                     raise ModelError("a transition needs a short name on one line. Rename it.")
         self._check_identifiers(("agents", "traits"), self._spec.agents.traits, section_of)
@@ -126,8 +143,8 @@ class Names:
     def _check_identifiers(self, path: tuple[str, ...], keys: Iterable[str], section_of: dict[str, str]) -> None:
         """Check that formulas can use the names in one section, and add them to the names seen so far."""
         for key in keys:
-            with self._errors_at(*path, key):
-                if not _IDENTIFIER.fullmatch(key) or len(key) > _MAX_NAME_LENGTH:
+            with self._origins.errors_at(*path, key):
+                if not IDENTIFIER.fullmatch(key) or len(key) > _MAX_NAME_LENGTH:
                     raise ModelError("a name has only letters, digits and _, and starts with no digit.")
                 if key in RESERVED:
                     raise ModelError(f"{key!r} is reserved. Choose another name.")
@@ -139,10 +156,35 @@ class Names:
         if key not in self._spec.compartments:
             raise ModelError(f"unknown compartment {shorten(key)}. {suggest(key, self._spec.compartments)}")
 
+    def _check_courses(self) -> None:
+        courses = self._spec.courses
+        for key, trait in self._spec.agents.traits.items():
+            if trait.per is not None and trait.per not in courses:
+                message = f"unknown compartment or drug {shorten(trait.per)}. {suggest(trait.per, courses)}"
+                raise self._origins.error(["agents", "traits", key, "per"], message)
+
+    def _check_transition(self, key: str) -> None:
+        if key not in self._spec.transitions:
+            raise ModelError(f"unknown transition {shorten(key)}. {suggest(key, self._spec.transitions)}")
+
+    def _check_course_trait(self, key: str) -> None:
+        """Check the argument of `accumulated`."""
+        agents = self._spec.agents
+        if key in agents.lifelong_traits:
+            raise ModelError(
+                f"accumulated({key}) adds up a trait over its courses, but {key} is drawn once for life. Give it a "
+                f"per that names a compartment or a drug, or multiply {key} by time_in of a compartment."
+            )
+        if key not in agents.traits:
+            fix = suggest(key, agents.course_traits)
+            if not agents.course_traits:
+                fix = "Declare it under [agents], with a per that names a compartment or a drug."
+            raise ModelError(f"unknown trait {shorten(key)}. {fix}")
+
     def _check_stays(self) -> None:
         sources = {transition.source for transition in self._spec.transitions.values()}
         for key in self._spec.agents.stay:
-            with self._errors_at("agents", "stay", key):
+            with self._origins.errors_at("agents", "stay", key):
                 self._check_compartment(key)
                 if key not in sources:
                     raise ModelError(f"no transition leaves {key}, so a stay there has no mean to keep. Add one.")
@@ -151,18 +193,20 @@ class Names:
         contacts = self._spec.agents.network
         if contacts is None:
             return
-        with self._errors_at("agents", "network", "transitions"):
+        with self._origins.errors_at("agents", "network", "transitions"):
             for key in contacts.transitions:
-                if key not in self.rates:
-                    raise ModelError(f"unknown transition {shorten(key)}. {suggest(key, self.rates)}")
+                self._check_transition(key)
                 if "count" not in self.agent_rates.get(key, self.rates[key]).leaves:
                     raise ModelError(f"the rate of {key!r} names no compartment, so it has no use for neighbours.")
+        for key in contacts.first_cases or {}:
+            with self._origins.errors_at("agents", "network", "first_cases", key):
+                self._check_compartment(key)
 
     def _resolve_parameters(self) -> None:
         """Resolve the parameters that are formulas, each after all those that it uses."""
         formulas = {}
         for key, parameter in self._spec.parameters.items():
-            with self._errors_at("parameters", key):
+            with self._origins.errors_at("parameters", key):
                 formulas[key] = read_formula(parameter.value)
         uses_directly = {}
         for key, formula in formulas.items():
@@ -171,25 +215,25 @@ class Names:
             order = list(graphlib.TopologicalSorter(uses_directly).static_order())
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]  # reversed, so that each parameter uses the next
-            with self._errors_at("parameters", cycle[0]):
+            with self._origins.errors_at("parameters", cycle[0]):
                 raise ModelError(f"is defined in a circle: {' -> '.join(cycle[:12])}. Give one a number.") from None
         for key in order:
             self._uses[key] = set(uses_directly[key])
             for other in uses_directly[key]:
                 self._uses[key] |= self._uses[other]
             if key not in self.constants:
-                with self._errors_at("parameters", key):
+                with self._origins.errors_at("parameters", key):
                     self._meanings[key] = self._resolve(formulas[key])
 
     def _resolve_transition(self, key: str, transition: Transition) -> None:
         for end, compartment in (("from", transition.source), ("to", transition.target)):
             if compartment is not None:
-                with self._errors_at("transitions", key, end):
+                with self._origins.errors_at("transitions", key, end):
                     self._check_compartment(compartment)
-        with self._errors_at("transitions", key, "rate"):
+        with self._origins.errors_at("transitions", key, "rate"):
             self.rates[key] = without_overflow(self._resolve(read_formula(transition.rate)))
         if transition.agent_rate is not None:
-            with self._errors_at("transitions", key, "agent_rate"):
+            with self._origins.errors_at("transitions", key, "agent_rate"):
                 agent_rate = self._resolve(read_formula(transition.agent_rate), personal=True)
                 self.agent_rates[key] = without_overflow(agent_rate)
 
@@ -215,10 +259,14 @@ class Names:
 
     def _personal_leaf(self, node: Expr) -> Expr:
         """Make the leaf for a fact about one person: a part of their history, or a trait."""
-        if node.op in HISTORY_FUNCTIONS:
-            if node.op not in ("accumulated", "times"):
-                self._check_compartment(node.value)
-            return node
-        if node.value == "since_entry":
-            return Expr("since_entry")
-        return Expr("trait", value=node.value)
+        if node.op == "name":
+            return Expr("since_entry") if node.value == "since_entry" else Expr("trait", value=node.value)
+        if node.op == "accumulated":
+            self._check_course_trait(node.value)
+        elif node.op == "times":
+            if node.value in self._spec.compartments and node.value not in self._spec.transitions:
+                raise ModelError(f"times takes a transition. For the compartment, write entries({node.value}).")
+            self._check_transition(node.value)
+        else:
+            self._check_compartment(node.value)
+        return node

@@ -150,7 +150,8 @@ class Transition(Entry):
         population `N` and compartments. A compartment's name stands for its share of N, and not for its count.
     agent_rate : float or str, optional
         The hazard that the agents engine uses in place of `rate`. Its formula may also use a person's traits and
-        history: `since_entry`, `entries(X)`, `time_in(X)` and `came_from(X)`, for a compartment X.
+        history: `since_entry`, `entries(X)`, `time_in(X)` and `came_from(X)`, for a compartment X;
+        `times(j)`, for a transition j; and `accumulated(x)`, for a trait x that is drawn for each course.
     replace : bool, default False
         Whether the person dies, and a new person with no history enters the target. Only then may the source and the
         target be the same.
@@ -230,3 +231,16 @@ class Declaration(Entry):
     parameters: dict[str, _ParameterOrValue] = Field(default_factory=dict, max_length=MAX_PARAMETERS)
     transitions: dict[str, Transition] = Field(default_factory=dict, max_length=MAX_TRANSITIONS)
     agents: Agents = Agents()
+
+    @property
+    def courses(self) -> dict[str, list[str]]:
+        """The compartments that make up a course, for each name that a trait's `per` may have.
+
+        Those names are the compartments and the drugs. A prescribed compartment with no `drug` gives its label to its
+        drug, or else its name. Where a drug and a compartment have one name, it means the compartment.
+        """
+        drugs: dict[str, list[str]] = {}
+        for key, compartment in self.compartments.items():
+            if compartment.prescribed:
+                drugs.setdefault(compartment.drug or compartment.label or key, []).append(key)
+        return drugs | {key: [key] for key in self.compartments}

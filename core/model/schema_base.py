@@ -15,6 +15,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from opioidsim.core.errors import ModelError, shorten, suggest
 
 MAX_POPULATION = 10**12
+_KEYS_OF_FILES_ONLY = {
+    "extends": "unknown key 'extends' outside a model file. In Python, load that model and use its with_ methods.",
+    "file": "should be the path of an edge list, in quotes, in a model file. In Python, use with_network.",
+    "weighted": "says how to read an edge list, so it needs file. Leave it out.",
+}
 
 
 def finite_number(value: Any) -> Any:
@@ -54,6 +59,15 @@ class Entry(BaseModel):
     # Pydantic would otherwise call this __init__ for each nested table too, and an error would lose its outer path.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Unpickle a table. A key that is newer than the pickle gets its default."""
+        saved = state["__dict__"]
+        values = {
+            key: saved[key] if key in saved else field.get_default(call_default_factory=True)
+            for key, field in type(self).model_fields.items()
+        }
+        super().__setstate__(state | {"__dict__": values})
+
 
 def _table_in(annotation: Any) -> type[BaseModel] | None:
     """Find the class of table inside an annotation such as `dict[str, Transition]` or `Contacts | None`."""
@@ -77,6 +91,8 @@ def _keys_at(table: type[BaseModel], path: list[str]) -> list[str]:
     keys = [field.alias or key for key, field in table.model_fields.items()]
     if "compartments" in keys:  # the top of a file also takes `extends`, which is gone by the time Pydantic sees it
         keys.append("extends")
+    if "edges" in keys:  # and so are the keys that say how to read a network from a file
+        keys += ["file", "weighted"]
     return keys
 
 
@@ -85,16 +101,23 @@ def describe(error: ValidationError, table: type[BaseModel], where: Callable[[li
 
     `where` turns the path of keys to the problem into the start of the message, such as "town.toml: parameters.mu".
     """
+    path, text = first_problem(error, table)
+    return ModelError(f"{where(path)}: {text}")
+
+
+def first_problem(error: ValidationError, table: type[BaseModel]) -> tuple[list[str], str]:
+    """Return the path of keys to the first problem that Pydantic found in a `table`, and a sentence about it."""
     problems = error.errors()
     # An unknown key comes first, since a misspelt key is also reported as a missing one.
     unknown_keys = [problem for problem in problems if problem["type"] == "extra_forbidden"]
     problem = unknown_keys[0] if unknown_keys else problems[0]
     path = [str(step) for step in problem["loc"]]
-    if unknown_keys:
-        text = f"unknown key {shorten(path[-1])}. {suggest(path[-1], _keys_at(table, path[:-1]))}"
-    else:
-        text = _bad_value_text(problem)
-    return ModelError(f"{where(path)}: {text}")
+    if not unknown_keys:
+        return path, _bad_value_text(problem)
+    known = _keys_at(table, path[:-1])
+    if path[-1] in known:
+        return path, _KEYS_OF_FILES_ONLY.get(path[-1], f"unknown key {shorten(path[-1])} here. Leave it out.")
+    return path, f"unknown key {shorten(path[-1])}. {suggest(path[-1], known)}"
 
 
 def _bad_value_text(problem: Mapping[str, Any]) -> str:

@@ -3,7 +3,7 @@
 A file may start from another model, with `extends = "spar"`, and give only what differs. Reading one has three steps:
 
 1. `_read_with_ancestors` follows the chain of `extends`, and merges each file's tables over those of its parent. It
-   notes which file set each entry, so that an error can name that file.
+   notes which file set each entry, so that an error can name that file and the line in it.
 2. `Model.from_dict` checks the merged tables and builds the model.
 3. `read_model_file` refuses a new parameter that nothing uses, and a rate that is invalid from the start.
 
@@ -13,11 +13,12 @@ whatever is not a table, and leaves that for the second step to refuse.
 
 import re
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from opioidsim.core.errors import ModelError, shorten, suggest
+from opioidsim.core.errors import ModelError, RateError, shorten, suggest
 from opioidsim.core.textfiles import read_text
 
 from .base import AbstractModel
@@ -25,6 +26,8 @@ from .compartmental import Model
 from .edge_list import read_edges
 from .name_resolution import Origins
 from .schema import FORMAT, as_table
+from .starting_state import number_first_cases, starting_counts
+from .toml_lines import FileTexts, line_note
 
 CATALOGUE = Path(__file__).parents[1] / "models"
 MAX_FILE_BYTES = 1_000_000
@@ -62,17 +65,42 @@ def read_model_file(path: Path) -> Model:
     """Read and check a model file, with everything that it extends."""
     merged = _read_with_ancestors(path, descendants=[])
     file = _display_name(path)
-    inherited = {entry: set_by for entry, set_by in merged.set_by.items() if set_by != file}
-    model = Model.from_dict(merged.tables, Origins(file, inherited))
+    inherited = {
+        entry: set_by
+        for entry, set_by in merged.files.set_by.items()
+        if set_by != file and (len(entry) == 1 or (len(entry) == 2 and entry[0] in _SECTIONS))
+    }
+    origins = Origins(file, inherited, merged.files)
+    model = Model.from_dict(merged.tables, origins)
 
     # A new parameter that no rate uses is most likely a misspelt change to an inherited one.
     used = set().union(*map(model.names.parameters_of, model.transitions))
     for key, hint in merged.new_parameters.items():
         if key in model.parameters and key not in used:
-            where = model.origins.where(["parameters", key])
-            raise ModelError(f"{where}: is not in the model that is extended, and no rate uses it. {hint}")
-    model.network().check_start()
+            message = f"is not in the model that is extended, and no rate uses it. {hint}"
+            raise origins.error(["parameters", key], message)
+    _check_start(model, origins)
     return model
+
+
+def _check_start(model: Model, origins: Origins) -> None:
+    """Refuse a start that does not fit the population, or a rate that is invalid there, and name the line."""
+    with origins.errors_at("compartments"):
+        starting_counts(model.compartments, model.population, closed=model.closed)
+    network = model.network()
+    try:
+        network.check_start()
+    except RateError as error:
+        key = next(reaction.name for reaction in network.reactions if str(error).startswith(f"{reaction.where}: the "))
+        path = ("transitions", key, "rate")
+        # An inherited rate was most likely spoilt by a parameter that the opened file sets.
+        changed = [
+            name for name in sorted(model.names.parameters_of(key)) if ("parameters", name) not in origins.inherited
+        ]
+        if path[:2] in origins.inherited and changed:
+            path = ("parameters", changed[0], "value")
+        error.args = (f"{error}{origins.line_note(path)}",)
+        raise
 
 
 def to_toml(model: AbstractModel) -> str:
@@ -133,7 +161,10 @@ def to_toml(model: AbstractModel) -> str:
 
 def read_toml(path: Path, newest: int) -> dict[str, Any]:
     """Read the tables of a model file or a study file. `newest` is the latest `format` that this release knows."""
-    text = read_text(path, MAX_FILE_BYTES)
+    return _parse(read_text(path, MAX_FILE_BYTES), path, newest)
+
+
+def _parse(text: str, path: Path, newest: int) -> dict[str, Any]:
     try:
         tables = tomllib.loads(text)
     except RecursionError:
@@ -142,7 +173,10 @@ def read_toml(path: Path, newest: int) -> dict[str, Any]:
         raise ModelError(f"{path}: not valid TOML: {_explain_syntax_error(str(error), text)}") from None
     version = tables.get("format", newest)
     if isinstance(version, int) and version > newest:
-        raise ModelError(f"{path}: format: is {version}, and this release reads up to {newest}. Upgrade opioidsim.")
+        raise ModelError(
+            f"{path}: format: is {version}, and this release reads up to {newest}. Upgrade opioidsim."
+            + line_note(text, ["format"])
+        )
     return tables
 
 
@@ -169,75 +203,87 @@ def _display_name(path: Path) -> str:
 class _Merged:
     """The `tables` of a file, merged over those of its ancestors.
 
-    `set_by` maps a path such as ("parameters", "zeta") to the file that last set that entry. `new_parameters` has
-    those that the last file adds to its parent's, each with a hint at the inherited name that may have been meant.
+    `files` has their texts, and notes which file last set each path, such as ("parameters", "zeta"). `new_parameters`
+    has those that the last file adds to its parent's, each with a hint at the inherited name that may have been meant.
     """
 
     tables: dict[str, Any] = field(default_factory=dict)
-    set_by: dict[tuple[str, ...], str] = field(default_factory=dict)
+    files: FileTexts = field(default_factory=FileTexts)
     new_parameters: dict[str, str] = field(default_factory=dict)
 
 
 def _read_with_ancestors(path: Path, descendants: list[Path]) -> _Merged:
     """Read a file and merge it over its ancestors. `descendants` are the files whose `extends` led to this one."""
-    tables = read_toml(path, FORMAT)
+    file, text = _display_name(path), read_text(path, MAX_FILE_BYTES)
+    origins = Origins(file, files=FileTexts({file: text}))  # for a mistake that shows in this file alone
+    tables = _parse(text, path, FORMAT)
     tables.setdefault("name", path.stem)
-    _open_edge_list(path, tables)
+    _open_edge_list(path.parent, tables, text, origins)
     merged = _Merged()
     if "extends" in tables:
         chain = [*descendants, path]
-        parent = _read_with_ancestors(_find_parent(tables.pop("extends"), chain), chain)
+        with origins.errors_at("extends"):
+            parent_path = _find_parent(tables.pop("extends"), chain)
+        parent = _read_with_ancestors(parent_path, chain)
         merged.tables = {key: value for key, value in parent.tables.items() if key not in _NOT_INHERITED}
-        merged.set_by = parent.set_by
+        merged.files = parent.files
         inherited, declared = parent.tables.get("parameters"), tables.get("parameters")
         if isinstance(inherited, dict) and isinstance(declared, dict):
             merged.new_parameters = {key: suggest(key, inherited) for key in declared if key not in inherited}
+    merged.files.texts[file] = text
     for section, entries in tables.items():
-        _merge_section(merged, section, entries, _display_name(path))
+        _merge_section(merged, section, entries, origins)
+        for entry in _paths_set_by(section, entries):
+            merged.files.set_by[entry] = file
     return merged
 
 
 def _find_parent(reference: Any, chain: list[Path]) -> Path:
     """Find the file that the last file of the `chain` extends, and refuse a chain that would never end."""
-    child = chain[-1]
-    where = f"{_display_name(child)}: extends"
     if not isinstance(reference, str):
-        raise ModelError(f"{where}: should be one catalogue name or path in quotes, not {shorten(reference)}.")
-    try:
-        parent = locate(reference, child.parent)
-    except ModelError as error:
-        raise ModelError(f"{where}: {error}") from None
+        raise ModelError(f"should be one catalogue name or path in quotes, not {shorten(reference)}.")
+    parent = locate(reference, chain[-1].parent)
     if parent.resolve() in [link.resolve() for link in chain]:
         circle = " -> ".join(link.name for link in [*chain, parent])
-        raise ModelError(f"{where}: is circular: {circle}. Remove one of these links.")
+        raise ModelError(f"is circular: {circle}. Remove one of these links.")
     if len(chain) > MAX_ANCESTORS:
-        raise ModelError(f"{where}: the chain is past the limit of {MAX_ANCESTORS} files. Merge some of them.")
+        raise ModelError(f"the chain is past the limit of {MAX_ANCESTORS} files. Merge some of them.")
     return parent
 
 
-def _merge_section(merged: _Merged, section: str, entries: Any, file: str) -> None:
+def _merge_section(merged: _Merged, section: str, entries: Any, origins: Origins) -> None:
     """Merge one top-level key of a file over what it inherits. A plain setting, such as `until`, replaces the old."""
     inherited = merged.tables.get(section)
     has_named_entries = section in _SECTIONS and isinstance(entries, dict)
     if has_named_entries and isinstance(inherited, dict):
         for key, entry in entries.items():
-            _override(inherited, section, key, entry, file)
+            with origins.errors_at(section, key):
+                _override(inherited, section, key, entry)
     elif section == "agents" and isinstance(entries, dict):
         merged.tables[section] = _merged_agents(inherited, entries)
     else:
         merged.tables[section] = entries
-    merged.set_by[(section,)] = file
-    if has_named_entries:
-        for key in entries:
-            merged.set_by[section, key] = file
 
 
-def _override(entries: dict[str, Any], section: str, key: str, entry: Any, file: str) -> None:
+def _paths_set_by(section: str, entries: Any) -> Iterator[tuple[str, ...]]:
+    """Yield the paths that one top-level key of a file sets, down to the parts that are merged one by one."""
+    yield (section,)
+    if section not in (*_SECTIONS, "agents") or not isinstance(entries, dict):
+        return
+    for key, entry in entries.items():
+        yield section, key
+        table = as_table(section, entry)
+        if isinstance(table, dict) and (section, key) != ("agents", "network"):  # a network is replaced whole
+            for inner_key in table:
+                yield section, key, inner_key
+
+
+def _override(entries: dict[str, Any], section: str, key: str, entry: Any) -> None:
     """Change single keys of an inherited entry, add a new entry, or drop one that is set to false."""
     # A transition with neither end cannot be a new one, so it must be meant as a change.
     has_no_ends = section == "transitions" and isinstance(entry, dict) and "from" not in entry and "to" not in entry
     if key not in entries and (entry is False or has_no_ends):
-        raise ModelError(f"{file}: {section}.{key}: is not in the model that is extended. {suggest(key, entries)}")
+        raise ModelError(f"is not in the model that is extended. {suggest(key, entries)}")
     if entry is False:
         del entries[key]
         return
@@ -266,15 +312,29 @@ def _without_false(table: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if value is not False}
 
 
-def _open_edge_list(path: Path, tables: dict[str, Any]) -> None:
+def _open_edge_list(folder: Path, tables: dict[str, Any], text: str, origins: Origins) -> None:
     """Put the contents of `agents.network.file` in its place, so that the model stands alone."""
     agents = tables.get("agents")
     network = agents.get("network") if isinstance(agents, dict) else None
     if not isinstance(network, dict) or not isinstance(network.get("file"), str):
         return
+    weighted = network.pop("weighted", True)
+    if not isinstance(weighted, bool):
+        message = f"should be true or false, without quotes, not {shorten(weighted)}."
+        raise origins.error(["agents", "network", "weighted"], message)
+    if "weights" in network:
+        message = "cannot go with file. Put the weights in the third column of that file."
+        raise origins.error(["agents", "network", "weights"], message)
     try:
-        from_file = read_edges(path.parent / network.pop("file").replace("\\", "/"))
+        from_file = read_edges(folder / network.pop("file").replace("\\", "/"), weighted=weighted, with_names=True)
     except ModelError as error:
-        raise ModelError(f"{_display_name(path)}: agents.network.file: {error}") from None
+        # The message may name a line of the edge list, so this line needs the name of its file.
+        path = ["agents", "network", "file"]
+        raise ModelError(f"{origins.where(path)}: {error}{line_note(text, path, origins.file)}") from None
+    names = from_file.pop("names")
+    if "edges" in network:  # these replace the file's edges, so the file's weights do not belong to them
+        from_file.pop("weights", None)
+    if "first_cases" in network:
+        network["first_cases"] = number_first_cases(network["first_cases"], names, origins)
     for key, value in from_file.items():
         network.setdefault(key, value)  # the model file may set more `nodes` than the edge list names

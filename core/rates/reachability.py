@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from opioidsim.core.expressions.interval_arithmetic import Interval, enclose
-from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, Expr, factors
+from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, ZERO, Expr, factors
 from opioidsim.core.model.reaction_network import ReactionNetwork
 
 _ANY_NUMBER = (np.float64(-np.inf), np.float64(np.inf))
@@ -22,15 +22,19 @@ _EXACTLY_ZERO = (np.float64(0), np.float64(0))
 
 
 def possible_reactions(
-    network: ReactionNetwork, empty: Collection[int] = (), rates: Mapping[str, Expr] | None = None
+    network: ReactionNetwork,
+    empty: Collection[int] = (),
+    rates: Mapping[str, Expr] | None = None,
+    never_negative: Collection[str] = (),
 ) -> list[int]:
     """List the reactions that may ever fire while the `empty` species hold nobody. `rates` replaces some, by name.
 
     We begin with the species that are occupied at the start, add those that their reactions can fill, and repeat
     until nothing is added. A reaction is left out only if interval arithmetic proves its rate to be zero at all times.
+    A trait may be any number, unless it is among those that are `never_negative`.
     """
     replaced = {} if rates is None else rates
-    other_ranges = _ranges_apart_from_counts(network)
+    other_ranges = _ranges_apart_from_counts(network, never_negative)
     set_by_events = {index for event in network.events for index, _ in event.assignments}
 
     def can_fire(occupied: Collection[int]) -> list[int]:
@@ -39,7 +43,7 @@ def possible_reactions(
         for j, reaction in enumerate(network.reactions):
             rate = replaced.get(reaction.name, reaction.rate)
             has_reactants = all(index in occupied for index in reaction.needs)
-            if has_reactants and enclose(rate, count=count_ranges, **other_ranges) != _EXACTLY_ZERO:
+            if has_reactants and not _is_zero(rate, {"count": count_ranges, **other_ranges}):
                 possible.append(j)
         return possible
 
@@ -52,16 +56,32 @@ def possible_reactions(
     return can_fire(occupied - set(empty))
 
 
-def _ranges_apart_from_counts(network: ReactionNetwork) -> dict[str, Any]:
+def _is_zero(rate: Expr, ranges: Mapping[str, Any]) -> bool:
+    """Say whether a rate is surely zero while its leaves are within these ranges."""
+
+    def without_zero_products(node: Expr) -> Expr:
+        # Interval arithmetic has no answer for 0 times (-inf, inf). But a trait is finite, so that product is 0.
+        if not node.args or node.leaves.isdisjoint(("trait", "accumulated")):
+            return node
+        args = [without_zero_products(arg) for arg in node.args]
+        if node.op == "mul" and any(enclose(arg, **ranges) == _EXACTLY_ZERO for arg in args):
+            return ZERO
+        return Expr(node.op, *args)
+
+    return enclose(without_zero_products(rate), **ranges) == _EXACTLY_ZERO
+
+
+def _ranges_apart_from_counts(network: ReactionNetwork, never_negative: Collection[str]) -> dict[str, Any]:
     """Bounds that hold for every run, on each other kind of leaf that a rate may have."""
     ranges: dict[str, Any] = {
         "name": {name: (np.float64(value), np.float64(value)) for name, value in network.values.items()},
         "time": _NOT_NEGATIVE,
         "since_entry": _NOT_NEGATIVE,
-        "trait": defaultdict(lambda: _ANY_NUMBER),
     }
     for function in HISTORY_FUNCTIONS:
         ranges[function] = defaultdict(lambda: _NOT_NEGATIVE)
+    for leaf in ("trait", "accumulated"):  # the integral of a trait can be negative if the trait can
+        ranges[leaf] = defaultdict(lambda: _ANY_NUMBER, dict.fromkeys(never_negative, _NOT_NEGATIVE))
     return ranges
 
 
@@ -79,11 +99,15 @@ def _count_ranges(
 
 
 def ways_back(
-    network: ReactionNetwork, watch: Sequence[int], rates: Mapping[str, Expr] | None = None
+    network: ReactionNetwork,
+    watch: Sequence[int],
+    rates: Mapping[str, Expr] | None = None,
+    never_negative: Collection[str] = (),
 ) -> tuple[str, ...]:
     """Name the transitions and events that can refill the species in `watch`. If there are none, zero is absorbing."""
     adds_to_watched = network.stoichiometry[list(watch)].sum(axis=0) > 0
-    names = [network.reactions[j].name for j in possible_reactions(network, watch, rates) if adds_to_watched[j]]
+    possible = possible_reactions(network, watch, rates, never_negative)
+    names = [network.reactions[j].name for j in possible if adds_to_watched[j]]
     for event in network.events:
         if any(index in watch for index, _ in event.assignments):
             names.append(event.name)

@@ -39,14 +39,8 @@ def test_a_model_file_holds_its_edge_list_and_takes_its_size(tmp_path):
         osim.simulate(model, "agents", population=31)
 
 
-def test_weights_are_not_dropped_in_silence(tmp_path):
-    (tmp_path / "edges.csv").write_text("0,1,0.5\n1,2,1\n2,3,2\n")
-    with pytest.warns(osim.OpioidsimWarning, match="first two columns"):
-        assert read_edges(tmp_path / "edges.csv") == PATH_OF_FOUR
-
-
 @pytest.mark.filterwarnings("ignore::opioidsim.OpioidsimWarning")
-@given(st.text('01ab,; \t"\n#\0', max_size=40))
+@given(st.lists(st.sampled_from([*'01ab,; \t"\n#\0.-{}', "weight", "to", "{'weight': 2}"]), max_size=40).map("".join))
 def test_any_text_gives_a_simple_graph_or_an_error(tmp_path_factory, text):
     path = tmp_path_factory.getbasetemp() / "edges.txt"
     path.write_text(text)
@@ -56,13 +50,8 @@ def test_any_text_gives_a_simple_graph_or_an_error(tmp_path_factory, text):
         assert "edges.txt" in str(error)
     else:
         assert all(0 <= a < b < table["nodes"] for a, b in table["edges"])
-
-
-def test_a_weighted_graph_warns_as_a_file_does():
-    graph = nx.path_graph(30)
-    graph.edges[0, 1]["weight"] = 5
-    with pytest.warns(osim.OpioidsimWarning, match="Every contact counts the same"):
-        osim.load("spar-illicit").with_network(graph, transitions=["black_market"])
+        if "weights" in table:
+            assert len(table["weights"]) == len(table["edges"]) and 0 <= min(table["weights"]) < max(table["weights"])
 
 
 def test_an_accent_stored_apart_is_the_same_name(tmp_path):
