@@ -70,7 +70,8 @@ def graph_table(graph: Any, *, weighted: bool = True, with_names: bool = False) 
     if hasattr(graph, "is_directed"):  # a NetworkX graph, recognised with no need to import NetworkX
         if graph.is_directed():
             raise ModelError("Contacts go both ways, but this graph is directed. Pass graph.to_undirected().")
-        names, edges = list(graph.nodes), list(graph.edges(data="weight", default=None))
+        # Without `iter`, the list would ask for the length first, and NetworkX would go through the edges twice.
+        names, edges = list(graph.nodes), list(iter(graph.edges(data="weight", default=None)))
     else:
         try:
             # A multigraph's `edges` are triples too, but end in a key. Calling them gives the weights.
@@ -109,8 +110,14 @@ def read_edges(path: Path, *, weighted: bool = True, with_names: bool = False) -
     people: list[str] = []
     pairs, edge_rows = [], []
     has_pair = False
+    weight_column = _weight_column(headings) if weighted else None
     for row in rows:
         ends = row.filled[:2] if name_columns is None else [row.cell(i) for i in name_columns if row.cell(i)]
+        if len(ends) < 2 and weight_column is not None and _as_number(row.cell(weight_column).replace(",", "")):
+            raise ModelError(
+                f"{path}: line {row.line}: has a weight, but not two names. Add the other name, or remove the line if "
+                "it is a total."
+            )
         people += ends
         has_pair = has_pair or len(ends) == 2
         if len(ends) == 2 and ends[0] != ends[1]:

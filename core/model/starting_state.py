@@ -118,7 +118,7 @@ def _find_person(name: Any, number: Mapping[Hashable, int], others: Sequence[str
     """Find a name as the network has it. In a file every name is text, so 7 finds "7". `others` may be suggested."""
     for spelling in (name, unicodedata.normalize("NFC", str(name)).strip()):
         if not isinstance(spelling, bool) and _is_among(spelling, number):
-            return spelling  # type: ignore[no-any-return]
+            return spelling
     if any(isinstance(known, str) for known in number) or (others and isinstance(name, str) and not name.isdecimal()):
         hint = suggest(str(name), [*others, *map(str, number)])
     else:
@@ -137,14 +137,12 @@ def check_first_cases(contacts: Contacts, people: Mapping[str, float], origins: 
     """Refuse first cases that there is no room for. `people` has each starting count that is known."""
     for key, chosen in (contacts.first_cases or {}).items():
         needed = 1 if isinstance(chosen, str) else len(chosen)
-        if key not in people or people[key] >= needed:
-            continue
-        if people[key] == 0:
-            problem = f"{key} starts with nobody, so it has no first cases to choose"
-        else:
+        if key in people and people[key] < needed:
             problem = f"names {needed:,} people, but {key} starts with only {people[key]:,.0f}"
-        fix = f"Write {key} = {{ count = {needed} }} under [compartments], or call with_counts({key}={needed}) first."
-        raise origins.error([*_FIRST_CASES, key], f"{problem}. {fix}")
+            if people[key] == 0:
+                problem = f"{key} starts with nobody, so it has no first cases to choose"
+            fix = f"Write {key} = {{ count = {needed} }} under [compartments], or use with_counts({key}={needed})."
+            raise origins.error([*_FIRST_CASES, key], f"{problem}. {fix}")
 
 
 def always_empty(compartments: Mapping[str, Compartment]) -> list[str]:

@@ -65,7 +65,7 @@ def read_model_file(path: Path) -> Model:
     """Read and check a model file, with everything that it extends."""
     merged = _read_with_ancestors(path, descendants=[])
     file = _display_name(path)
-    inherited = {
+    inherited: dict[tuple[str, ...], str] = {
         entry: set_by
         for entry, set_by in merged.files.set_by.items()
         if set_by != file and (len(entry) == 1 or (len(entry) == 2 and entry[0] in _SECTIONS))

@@ -108,6 +108,11 @@ def test_a_bad_weight_is_refused_with_both_lines_and_can_be_ignored(tmp_path, to
     assert (list(network.edges), network.weights) == (PATH["edges"], None)
 
 
+def test_a_row_of_totals_is_no_person(tmp_path):
+    with pytest.raises(osim.ModelError, match="line 4: has a weight, but not two names"):
+        read(tmp_path, "from,to,weight\na,b,1\nb,c,2\nTotal,,3\n")
+
+
 def test_graphs_and_lists_give_the_same_table():
     graph, multigraph = nx.Graph(), nx.MultiGraph()
     graph.add_weighted_edges_from(TRIPLES)
