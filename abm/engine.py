@@ -1,7 +1,7 @@
 """The engine "agents": each replicate is one Mesa `Community`, run to the last output time.
 
-For the idea in its plainest form, read `textbook.py` first. A community holds Python's global lock while it makes its
-people, so the harness shares replicates among processes, and not among threads.
+For the idea in its plainest form, read `textbook.py` first. A community may run a user's Python code, so the harness
+shares replicates among processes, and not among threads.
 """
 
 import dataclasses
@@ -19,38 +19,39 @@ from opioidsim.core.parallel import Progress
 from opioidsim.core.results.histories import Log
 from opioidsim.core.results.run import Paths
 from opioidsim.core.seeds import replicate_seed
-from opioidsim.core.validate import positive_number
+from opioidsim.core.validate import history_setting, positive_number
 from opioidsim.core.workload import Workload
 
 from .community import Community, Headcount
-from .ram_limit import check_memory
+from .ram_limit import LOGGED_EVENT_BYTES, check_memory, log_bytes
 
 # Nominal seconds on one core. They are constants, so that a plan never depends on the machine or its load.
-_EVENT = 2e-7  # one event in a small population
+_EVENT = 1.5e-7  # one event of a plain model
 _COMMUNITY = 5e-4  # to set up a replicate
-_PERSON = 1e-7  # to set up a person's rows of the arrays
-_MESA_AGENT = 6e-6  # to make their `Person` object
-_NETWORK_NODE = 5e-5  # to make their node, and as much again for every _TYPICAL_DEGREE contacts
+_PERSON = 4e-8  # to set up a person's rows of the arrays
+_MESA_AGENT = 6e-6  # to make their `Person` object, which a user's community is likely to touch
+_NETWORK_EDGE = 2e-7  # to lay out an edge that the model lists
+_RANDOM_EDGE = 5e-6  # to draw one of a random network
 _STEP = 1e-4  # one fixed time step
 _PERSON_STEP = 1e-8  # what each person adds to that
 
-_TYPICAL_DEGREE = 8
-_PEOPLE_IN_CACHE = 2e5  # about so many fit in the processor's cache
-_COUPLED = 3  # a coupled run takes this many times as long
-_LOGGED_EVENT_BYTES = 24
+_WITH_FEATURES = 2  # an event takes this many times as long if people have memory, stays, traits or contacts
+_COUPLED = 3  # and a coupled run this many times
+_SAMPLE_OVERHEAD = 8  # a sample's log takes so many times the memory for each person, while it is being chosen
 
 
 @dataclass(frozen=True, kw_only=True)
 class Agents(Engine):
     """The engine "agents", which follows every person, exactly in continuous time.
 
-    `history` keeps each person's events. `time_step` moves people on a fixed step instead, to show the bias that
-    brings. `community` is a subclass of `Community` to use in its place. With `coupled`, each person has separate
-    random streams. `summarise_log` is for analyses that need only a few numbers from each event log: it is
-    applied as each replicate ends, and its result is returned in place of the log.
+    `history` keeps each person's events, or if it is a number, those of a random sample of so many people.
+    `time_step` moves people on a fixed step instead, to show the bias that brings. `community` is a subclass of
+    `Community` to use in its place. With `coupled`, each person has separate random streams. `summarise_log` is for
+    analyses that need only a few numbers from each event log: it is applied as each replicate ends, and its result is
+    returned in place of the log.
     """
 
-    history: bool = True
+    history: bool | int = True
     time_step: float | None = None
     community: type[Community] | None = None
     coupled: bool = False
@@ -66,6 +67,7 @@ class Agents(Engine):
     compared_by_default = True
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "history", history_setting(self.history))  # the class is frozen
         if self.coupled and self.time_step is not None:
             raise SettingsError(
                 "A coupled run has no time_step, since it is in continuous time. Leave one of them out."
@@ -78,8 +80,13 @@ class Agents(Engine):
 
     def check(self, problem: Problem) -> None:
         """Refuse a reaction network, and a starting population that does not fit in memory."""
-        model = require_people(problem.model)
-        check_memory(model, problem.network.population, float(problem.start.sum()), coupled=self.coupled)
+        self._communities_that_fit(problem, float(problem.start.sum()))
+
+    def _communities_that_fit(self, problem: Problem, people: float, logs: float = 0.0) -> int:
+        model, population = require_people(problem.model), problem.network.population
+        return check_memory(
+            model, population, people, logs, coupled=self.coupled, fixed_step=self.time_step is not None
+        )
 
     def sample(self, problem: Problem, replicates: range, *, seed: int, workers: int, progress: Progress) -> Sample:
         """Make a community for each replicate, and run it through the output times."""
@@ -118,13 +125,14 @@ class Agents(Engine):
         return options
 
     def _uncoupled_seconds(self, model: AbstractModel, work: Workload) -> float:
-        # An event gets slower as the queue of people outgrows the processor's cache.
-        event = _EVENT * (2 if model.agent_features else 1) * (1 + (work.peak / _PEOPLE_IN_CACHE) ** 0.5 / 2)
-        person = _PERSON if self.community is Headcount else _PERSON + _MESA_AGENT
-        contacts = require_people(model).agents.network
-        if contacts and contacts.kind != "complete":
-            person += _NETWORK_NODE * (1 + (contacts.degree or _TYPICAL_DEGREE) / _TYPICAL_DEGREE)
+        event = _EVENT * (_WITH_FEATURES if model.agent_features else 1)
+        person = _PERSON if self.community in (None, Community, Headcount) else _PERSON + _MESA_AGENT
         seconds = _COMMUNITY + work.events * event + work.peak * person
+        contacts = require_people(model).agents.network
+        if contacts and contacts.edges is not None:
+            seconds += len(contacts.edges) * _NETWORK_EDGE
+        elif contacts and contacts.degree:
+            seconds += work.peak * contacts.degree / 2 * _RANDOM_EDGE
         if self.time_step is not None:
             seconds += work.duration / self.time_step * (_STEP + work.peak * _PERSON_STEP)
         return seconds
@@ -139,16 +147,20 @@ class Agents(Engine):
 
     def most_workers(self, problem: Problem, work: Workload, replicates: int, workers: int) -> int:
         """Fit the communities into the memory that their logs leave free, or refuse if not even one fits."""
-        logged_events = 0.0
-        if self.history:
-            logs_held = replicates if self.summarise_log is None else min(workers, replicates)
-            logged_events = logs_held * (work.events + work.peak / 10)  # a person's start takes a tenth of an event
-        model, population = require_people(problem.model), problem.network.population
-        return min(workers, check_memory(model, population, work.peak, logged_events, coupled=self.coupled))
+        logs_held = replicates if self.summarise_log is None else min(workers, replicates)
+        one_log = log_bytes(require_people(problem.model), work.peak, work.events) * self._share_logged(work)
+        growing = 0.5 * min(workers, replicates)  # a log that outgrows its array is copied
+        return min(workers, self._communities_that_fit(problem, work.peak, (logs_held + growing) * one_log))
+
+    def _share_logged(self, work: Workload) -> float:
+        """The memory that the log takes, as a multiple of that of everyone's."""
+        if isinstance(self.history, bool):
+            return float(self.history)
+        return _SAMPLE_OVERHEAD * min(self.history / max(work.peak, 1), 1)
 
     def log_bytes(self, work: Workload) -> float:
         """A log holds a time, a person and a transition for each event."""
-        return _LOGGED_EVENT_BYTES * work.events if self.history else 0.0
+        return LOGGED_EVENT_BYTES * work.events * min(self._share_logged(work), 1)
 
     def warm_up(self, model: AbstractModel) -> None:
         """Making a small community compiles everything that a large one needs."""

@@ -1,46 +1,95 @@
 """Refuse, before any work, a population of agents that would not fit in the computer's memory.
 
-Each agent is a Python object, so memory runs out long before time does. The same estimate tells the engine how many
-replicates it may run side by side.
+The estimate adds up the rows that each person has in the arrays of `sellke/state.py`. It also tells the engine how
+many replicates it may run side by side. `Person` objects are not counted, since they are made only when touched.
 """
 
+import collections
+import math
+
 from opioidsim.core.errors import LimitError
+from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS
 from opioidsim.core.machine import free_memory
 from opioidsim.core.model.compartmental import Model
 
 from .contact_network import count_edges
+from .sellke.state import FIRST_TRANSITION_EVENT, PERSON, PERSONAL_EVENT
 
-# Measured sizes in bytes, rounded up.
-_PERSON_BYTES = 900  # a Mesa agent, with its rows of the arrays
-_NODE_BYTES = 1_500  # a Mesa cell, with its node of the graph
-_EDGE_BYTES = 600
-_EVENT_BYTES = 50  # a logged event
-_STREAM_BYTES = 50  # for each person and transition of a coupled run
+# Sizes in bytes. Those of a network are measured while it is made, and rounded up.
+_NUMBER = 8
+_QUEUED_EVENT = 12.25  # with its share of the links between chunks
+LOGGED_EVENT_BYTES = 18
+_FIXED_STEP = 32  # for each person's order
+_NODE, _EDGE = 100, 200
+_RANDOM_NODE, _RANDOM_EDGE = 600, 500  # NetworkX makes a random network as Python objects first
+_WHILE_GROWING = 2.25  # an array that grows is held twice for a moment
 
+_USABLE = 0.95  # of the free memory
 _ALWAYS_FITS = 1e8  # below so many bytes, the operating system is not asked
 _ANY_NUMBER = 1_024  # of communities
+_MOST_PEOPLE = 2**32 - 2**10  # the queue holds a slot's number in 32 bits
 
 
-def check_memory(model: Model, population: int, people: float, events: float = 0.0, *, coupled: bool = False) -> int:
-    """Return how many communities of so many `people` fit beside a log of so many `events`, or raise if none does."""
-    edges = count_edges(model, population)
-    community_bytes = people * _PERSON_BYTES
-    if edges:
-        community_bytes += people * _NODE_BYTES + edges * _EDGE_BYTES
-    if coupled:
-        community_bytes += people * _STREAM_BYTES * len(model.transitions)
-    log_bytes = events * _EVENT_BYTES
-    needed = community_bytes + log_bytes
+def bytes_per_person(model: Model, *, coupled: bool = False, fixed_step: bool = False) -> float:
+    """Estimate the most memory that each person takes, without their history and their contacts."""
+    agents, transitions = model.agents, model.transitions
+    personal = set(transitions) if coupled else set(model.names.agent_rates)
+    variables = len(agents.traits) + len(agents.course_traits)
+    nodes = {node for rate in model.names.agent_rates.values() for node in rate.walk()}
+    variables += sum(node.op in (*HISTORY_FUNCTIONS, "since_entry") for node in nodes)
+    if agents.network is not None and agents.network.kind != "complete":
+        personal.update(agents.network.transitions)
+        variables += 3 * len(model.compartments)  # a sum over the contacts, and its range
+    most_personal = max(collections.Counter(transitions[name].source for name in personal).values(), default=0)
+    event_columns = FIRST_TRANSITION_EVENT + most_personal if most_personal else 0
+
+    rows = PERSON.itemsize + _NUMBER * variables + PERSONAL_EVENT.itemsize * event_columns
+    if coupled:  # each channel has a random stream, and the unused part of a threshold
+        rows += 2 * _NUMBER * (len(model.compartments) + 2 + len(transitions) + len(agents.course_traits))
+    queue = _FIXED_STEP if fixed_step else _QUEUED_EVENT * (1 + event_columns)
+    return rows + queue if model.closed else (rows + _NUMBER + queue) * _WHILE_GROWING
+
+
+def log_bytes(model: Model, people: float, events: float) -> float:
+    """Estimate the size of one replicate's log, if it follows so many people through so many events."""
+    per_course = _NUMBER * len(model.agents.course_traits)
+    return people * (2 + _NUMBER * len(model.agents.traits)) + events * (LOGGED_EVENT_BYTES + per_course)
+
+
+def check_memory(
+    model: Model, population: int, people: float, logs: float = 0.0, *, coupled: bool = False, fixed_step: bool = False
+) -> int:
+    """Return how many communities of so many `people` fit beside `logs` bytes of logs, or raise if none does."""
+    community = people * bytes_per_person(model, coupled=coupled, fixed_step=fixed_step)
+    edges, contacts = count_edges(model, population), model.agents.network
+    if edges and contacts is not None:
+        node, edge = (_NODE, _EDGE) if contacts.kind == "edges" else (_RANDOM_NODE, _RANDOM_EDGE)
+        community += people * node + edges * edge
+    needed = community + logs
     if needed < _ALWAYS_FITS:
         return _ANY_NUMBER
 
     free = free_memory()
-    if needed > free:
-        what, remedy = "agents", "the tau engine, which takes any population"
-        if community_bytes < free:  # it is the log that does not fit
-            what = "agents and their histories"
-            remedy = f"history=False (--no-history), fewer replicates, or {remedy}"
-        raise LimitError(
-            f"{people:,.0f} {what} need about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free. Use {remedy}."
-        )
-    return int((free - log_bytes) // max(community_bytes, 1))
+    share_that_fits = min(_USABLE * free / needed, _MOST_PEOPLE / max(people, 1))
+    if share_that_fits >= 1:
+        return max(int((_USABLE * free - logs) // max(community, 1)), 1)
+    size = f"a population of up to about {_rounded_down(population * share_that_fits):,}"
+    if not logs:
+        what, remedy = "agents", f"{size} (with history=10_000 or history=False)"
+    elif community < _USABLE * free:  # it is the logs that do not fit
+        what = "agents and their histories"
+        remedy = f"history=10_000 for a sample of people, history=False (--no-history), fewer replicates, {size}"
+    else:
+        what, remedy = "agents and their histories", size
+    if people > _MOST_PEOPLE and needed < free:
+        problem = f"{people:,.0f} agents are more than the {_MOST_PEOPLE:,} that can be simulated"
+    else:
+        problem = f"{people:,.0f} {what} need about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free"
+    raise LimitError(f"{problem}. Use {remedy}, or the tau engine, which takes any population.")
+
+
+def _rounded_down(size: float) -> int:
+    """Keep the two leading digits of a little less, so that the size still fits if some memory goes meanwhile."""
+    size = max(0.97 * size, 1.0)
+    unit = 10 ** max(math.floor(math.log10(size)) - 1, 0)
+    return int(size // unit * unit)

@@ -26,7 +26,7 @@ from .event_loop import advance
 from .fixed_step import run_fixed_steps
 from .personal_kernels import compile_personal_kernels
 from .starting_state import draw_exponential_thresholds, empty_world, lengthened, populated, seed_streams, with_slots
-from .state import BAD_RATE, FIRED, NO_COLUMN, NOT_SCHEDULED, OUT_OF_SEGMENTS, REACHED, RESCHEDULE
+from .state import BAD_RATE, FIRED, NO_COLUMN, NOT_SCHEDULED, OUT_OF_SEGMENTS, REACHED, RESCHEDULE, World
 
 _PREDRAWN_ROWS = 2**10  # rows of traits and stays that are drawn at a time
 _SPARE_ROWS = 256  # an array that grows gets so many more, so that a small one does not grow again at once
@@ -106,7 +106,7 @@ class SellkeDriver:
     def __setstate__(self, kept: dict[str, Any]) -> None:
         vars(self).update(kept)
         # An array from a pickle may be read-only, and the event loop is compiled for arrays that it can write.
-        world = self.world._make(np.require(array, requirements=["C", "W"]) for array in self.world)
+        world = World(*(np.require(array, requirements=["C", "W"]) for array in self.world))
         self.world = world._replace(chunks=lengthened(world.chunks, len(world.next_chunk)))
         self.state = self.world.state[0]
         self._link()

@@ -21,7 +21,7 @@ _MOST_GROWTH = 32  # an array grows by no more than this factor at once, in case
 
 
 class _GrowingArray:
-    """An array to which rows can be added. Room is reserved ahead, so that they are seldom copied."""
+    """An array to which rows can be added. Space is reserved ahead, so that they are seldom copied."""
 
     def __init__(self, rows: np.ndarray) -> None:
         self._array = rows

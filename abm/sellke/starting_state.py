@@ -12,6 +12,7 @@ from opioidsim.abm.contact_network import ContactNetwork, place_people
 from opioidsim.abm.distributions import trait_values, unit_mean
 from opioidsim.abm.hazards import Rules
 from opioidsim.core.model.schema_agents import Stay, Trait
+from opioidsim.core.model.starting_state import check_first_cases
 
 from .bucket_queue import make_queue
 from .coupled_distributions import distribution_table
@@ -122,8 +123,10 @@ def populated(world: World, rules: Rules, network: ContactNetwork, rng: np.rando
         people["id"][block] = np.arange(block.start, block.stop)
     people["id"][size] = NOWHERE
     people["compartment"][size] = rules.outside
-    if len(network.degrees) and rules.model.agents.network is not None:
-        first_cases = {rules.index[name]: who for name, who in (rules.model.agents.network.first_cases or {}).items()}
+    contacts = rules.model.agents.network
+    if len(network.degrees) and contacts is not None:
+        check_first_cases(contacts, dict(zip(rules.compartments, counts, strict=True)), rules.model.origins)
+        first_cases = {rules.index[name]: who for name, who in (contacts.first_cases or {}).items()}
         people["compartment"][:size] = place_people(network, counts, first_cases, rng_for("seats"))
     else:
         for c, end in enumerate(np.cumsum(counts)):

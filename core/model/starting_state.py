@@ -134,7 +134,7 @@ def _is_among(name: Any, number: Mapping[Hashable, int]) -> bool:
 
 
 def check_first_cases(contacts: Contacts, people: Mapping[str, float], origins: Origins) -> None:
-    """Refuse first cases that there is no room for. `people` has each starting count that is known."""
+    """Refuse first cases that outnumber their compartment. `people` has each starting count that is known."""
     for key, chosen in (contacts.first_cases or {}).items():
         needed = 1 if isinstance(chosen, str) else len(chosen)
         if key in people and people[key] < needed:

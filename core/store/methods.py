@@ -2,29 +2,56 @@
 
 A seed gives the same numbers only for as long as the engine's method stays the same. A manifest therefore names the
 revision that made it. If repeating the run gives other numbers, the user can then be told why. Raise an engine's
-number here whenever a change alters its seeded results.
+number here whenever a change alters its seeded results, and say in `_CHANGES` what changed and for which models.
 """
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 from opioidsim.core.model.base import AbstractModel
+from opioidsim.core.model.compartmental import Model
 from opioidsim.core.rates.thresholds import has_switches
 
 METHODS = {
     "ode": "LSODA or Dormand-Prince, 2",
     "ssa": "direct method, 2",
     "tau": "weak trapezoidal leaps, 2",
-    "agents": "Sellke thresholds, 2",
+    "agents": "Sellke thresholds in a bucket queue, 3",
 }
+
+
+class _Change(NamedTuple):
+    """What an engine does from a revision on, and a test for the models whose seeded numbers that may change."""
+
+    engine: str
+    revision: int
+    affects: Callable[[AbstractModel], bool]
+    now_does: str
+
+
+def _has_thresholds(model: AbstractModel) -> bool:
+    network = model.network()
+    return bool(network.events) or has_switches(network)
+
+
+def _has_contacts(model: AbstractModel) -> bool:
+    return isinstance(model, Model) and model.agents.network is not None
+
+
+def _has_agent_rates(model: AbstractModel) -> bool:
+    return isinstance(model, Model) and bool(model.names.agent_rates)
+
+
 _EXACT_TIES = "takes the two sides of a condition as equal if only rounding parts them, and times events as SBML does"
-# What changed after the first revision: for every model, and only for models with thresholds or events.
-_CHANGED_FOR_ALL = {"ode": "follows thresholds, very small counts and negative amounts"}
-_CHANGED_AT_THRESHOLDS = {
-    "ssa": _EXACT_TIES,
-    "tau": "never leaps over a threshold",
-    "agents": _EXACT_TIES,
-}
+_CHANGES = (
+    _Change("ode", 2, lambda model: True, "follows thresholds, very small counts and negative amounts"),
+    _Change("ssa", 2, _has_thresholds, _EXACT_TIES),
+    _Change("tau", 2, _has_thresholds, "never leaps over a threshold"),
+    _Change("agents", 2, _has_thresholds, _EXACT_TIES),
+    _Change("agents", 3, _has_contacts, "thins a hazard on a network against a bound for a range of contacts"),
+    _Change("agents", 3, _has_agent_rates, "bounds a personal hazard only if it varies, and only until the stay ends"),
+)
+_EARLIER_METHODS = {"Sellke thresholds, 2": 2}  # with their revisions
 
 
 def method_of(engine: str) -> str:
@@ -37,20 +64,21 @@ def changed_methods(manifest: Mapping[str, Any], engines: Iterable[str], models:
 
     The text is empty if they have not.
     """
-    recorded = manifest.get("methods")
-    if not isinstance(recorded, dict):  # manifests of the first revision did not name it
-        since_first = _changes_since_first_revision(models)
-        return ", ".join(f"{engine} now {since_first[engine]}" for engine in engines if engine in since_first)
+    recorded, models = manifest.get("methods"), list(models)
     changes = []
     for engine in engines:
+        if not isinstance(recorded, dict):  # manifests of the first revision did not name it
+            changes += _changes_since(engine, 1, models)
+            continue
         present = method_of(engine)
-        if engine in recorded and recorded[engine] != present:
-            changes.append(f"the method of {engine} is now {present!r}, not {str(recorded[engine])[:60]!r}")
+        method = str(recorded.get(engine, present))
+        if method in _EARLIER_METHODS:
+            changes += _changes_since(engine, _EARLIER_METHODS[method], models)
+        elif method != present:
+            changes.append(f"the method of {engine} is now {present!r}, not {method[:60]!r}")
     return ", ".join(changes)
 
 
-def _changes_since_first_revision(models: Iterable[AbstractModel]) -> dict[str, str]:
-    networks = [model.network() for model in models]
-    if any(network.events or has_switches(network) for network in networks):
-        return _CHANGED_FOR_ALL | _CHANGED_AT_THRESHOLDS
-    return _CHANGED_FOR_ALL
+def _changes_since(engine: str, revision: int, models: list[AbstractModel]) -> list[str]:
+    later = [change for change in _CHANGES if change.engine == engine and change.revision > revision]
+    return [f"{engine} now {change.now_does}" for change in later if any(map(change.affects, models))]

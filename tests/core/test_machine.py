@@ -61,7 +61,7 @@ def test_workers_and_memory_follow_the_cgroup(system, name):
     system(SYSTEMS[name])
     assert (resolve_workers(None), machine.free_memory()) == (3, 200 * MB)
     with pytest.raises(osim.LimitError, match="0.2 GB is free"):
-        osim.simulate("spar", "agents", population=10**6)
+        osim.simulate("spar", "agents", population=10**7)
     with pytest.raises(osim.LimitError, match="0.21 GB is free"):
         osim.simulate("spar", "ssa", replicates=50_000)
 

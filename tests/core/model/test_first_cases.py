@@ -1,4 +1,4 @@
-"""First cases are chosen by name or by degree, and there must be room for them."""
+"""First cases are chosen by name or by degree, and their compartment must start with enough people."""
 
 import json
 
