@@ -28,6 +28,24 @@ def whole_number(label: str, value: Any, most: float = math.inf) -> int:
     return whole
 
 
+def history_setting(value: Any) -> bool | int:
+    """Check whose histories to keep: everyone's (True), nobody's (False), or those of a sample of this many people.
+
+    A sample of 0 is returned as False. In Python `True == 1`, so tell a sample of one person from everyone with `is`.
+    """
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    is_number = isinstance(value, numbers.Real)
+    if not is_number or not 0 <= value < math.inf or value % 1 != 0:
+        raise SettingsError(
+            f"history must be True, False or a whole number of people, not {shorten(value)}. "
+            "For the histories of a random sample, give its size, as in history=10_000."
+        )
+    if value == 0:
+        return False
+    return int(value)
+
+
 def positive_number(label: str, value: Any) -> float:
     """Check a setting that measures something."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
