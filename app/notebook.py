@@ -198,7 +198,10 @@ def _run(run: Run) -> str:
     parts = [_paragraphs(f"{run.model.unit.capitalize()} at t = {run.times[-1]:g}:"), _table(summary)]
     if run.histories is not None:
         events = sum(len(log.time) for log in run.histories.logs)
-        parts.append(_paragraphs(f"Its history holds {events:,} events."))
+        text = f"Its history holds {events:,} events"
+        if run.histories.sample_size is not None:
+            text += f", those of a random sample of {run.histories.sample_size:,} from the people of each replicate"
+        parts.append(_paragraphs(f"{text}."))
     return _block(run.describe(), *parts)
 
 

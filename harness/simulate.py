@@ -19,7 +19,7 @@ from opioidsim.core.model.catalogue import ModelLike, as_model
 from opioidsim.core.parallel import Progress
 from opioidsim.core.results.run import Run
 from opioidsim.core.seeds import resolve_seed
-from opioidsim.core.validate import choice, positive_number, whole_number
+from opioidsim.core.validate import choice, history_setting, positive_number, whole_number
 from opioidsim.gillespie.process import Process
 from opioidsim.gillespie.simd.codegen import lane_source
 
@@ -47,7 +47,7 @@ def simulate(
     workers: int | None = None,
     backend: str = "numba",
     accuracy: float | None = None,
-    history: bool | None = None,
+    history: bool | int | None = None,
     time_step: float | None = None,
     community: type[Community] | None = None,
     coupled: bool = False,
@@ -86,8 +86,9 @@ def simulate(
     accuracy : float, optional
         For "tau": the largest relative change of a count in one leap, from 0.0001 to 0.2, and 0.05 by default. The
         two textbook engines that take steps have it too.
-    history : bool, optional
-        For "agents" only: False keeps just the counts, and not each person's events.
+    history : bool or int, optional
+        For "agents" only: False keeps just the counts, and not each person's events. A number, such as 10_000, keeps
+        the events of a random sample of that many people in each replicate. This changes no count.
     time_step : float, optional
         For "agents" only: move people on this fixed step, which shows the bias that a time step brings. By default
         time is continuous.
@@ -134,8 +135,10 @@ def simulate(
     """
     model, engine = as_model(model), make_engine(engine)
     options: dict[str, Any] = {"accuracy": accuracy, "time_step": time_step, "community": community}
+    if history is not None:
+        history = history_setting(history)
     if history:
-        options["history"] = True
+        options["history"] = history
     elif history is False:  # an engine that keeps no histories has nothing to turn off
         engine = with_options_it_has(engine, history=False)
     backend = choice("backend", backend, ("numba", "numpy"))

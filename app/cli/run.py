@@ -56,6 +56,7 @@ def run(
         float | None, Option(metavar="X", help="For tau: the largest relative change in a leap; 0.05 by default.")
     ] = None,
     no_history: Annotated[bool, Option("--no-history", help="For agents: keep only the counts.")] = False,
+    history: Annotated[int | None, whole_option("For agents: keep the histories of a sample of N people.")] = None,
     time_step: Annotated[
         float | None, Option(metavar="TIME", help="For agents: move on a fixed step, which brings a bias.")
     ] = None,
@@ -78,6 +79,7 @@ def run(
         raise SettingsError(f"{'--noise' if noise else '--plot'} is about the plot, so it needs --out.")
     if plotted and _counts_events(model, population, plotted) and points is None:
         points = _points_on_whole_units(until or model.until)
+    histories = _histories_to_keep(history, no_history, out)
     folder = None if out is None else _folder_for_run(out)
 
     result = simulate(
@@ -93,7 +95,7 @@ def run(
         coupled=coupled,
         backend=backend,
         accuracy=accuracy,
-        history=False if no_history or out is None else None,  # histories are kept only to be written
+        history=histories,
         time_step=time_step,
         max_events=max_events,
         progress=not quiet,
@@ -105,6 +107,17 @@ def run(
     if folder is not None:
         remark(f"Stored the run in {result.save(folder)}")
         write_all(folder, _outputs(result, plotted, noise))
+
+
+def _histories_to_keep(sample: int | None, no_history: bool, out: Path | None) -> bool | int | None:
+    """Turn the two flags into the `history` of `simulate`. Histories are kept only if they are to be written."""
+    if sample and no_history:
+        raise SettingsError("--history keeps a sample of histories, and --no-history keeps none. Leave one out.")
+    if sample and out is None:
+        raise SettingsError("--history chooses the histories to store, so it needs --out.")
+    if no_history or out is None:
+        return False
+    return sample
 
 
 def _counts_events(model: AbstractModel, population: int | None, plotted: Sequence[str]) -> bool:

@@ -26,6 +26,11 @@ _MOST_STAYS = 400
 _NONE = -1  # what the page is sent for an empty dot's compartment, or for no dot at all
 
 
+def _without_nan(values: np.ndarray) -> list[float | None]:
+    """Give a per-course trait's value in each stay, with None outside a course, since JSON has no NaN."""
+    return [None if np.isnan(value) else float(value) for value in values]
+
+
 class Town:
     """A community, and the `person` whom the page follows. The page's threads take turns at it, by its `lock`."""
 
@@ -98,6 +103,7 @@ class Town:
         histories, now = self.community.histories, self.community.now
         stays = histories.stays_of(person)
         prescriptions = histories.prescriptions_of(person).fillna({"end": now})
+        doses = histories.course_values_of(person)
         last_outcome = stays["outcome"].iloc[-1]
         return {
             "person": person,
@@ -106,6 +112,7 @@ class Town:
                 [histories.index[stay.compartment], stay.start, stay.end]
                 for stay in stays.fillna({"end": now}).tail(_MOST_STAYS).itertuples()
             ],
+            "doses": {name: _without_nan(values[-_MOST_STAYS:]) for name, values in doses.items()},
             "count": len(prescriptions),
             "prescriptions": [
                 {"start": row.start, "end": row.end, "drug": row.drug, "outcome": row.outcome, "number": row.number}

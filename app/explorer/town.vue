@@ -27,11 +27,12 @@
       </div>
       <div class="timeline" v-if="line">
         <p><b>Person {{ line.person }}</b>: {{ line.count }} prescription{{ line.count === 1 ? '' : 's' }} (▼),
-          {{ line.gone ? 'gone by ' + line.gone : 'now in ' + town.compartments[line.stays[line.stays.length - 1][0]].key }}</p>
+          {{ line.gone ? 'gone by ' + line.gone : 'now in ' + town.compartments[line.stays[line.stays.length - 1][0]].key }}<template
+          v-if="topDose > 0">; bar height shows {{ doseName }}, up to {{ short(topDose) }}</template></p>
         <div class="track">
           <i v-for="(stay, i) in line.stays" :key="i" :class="{pale: stay[0] === town.pale}"
-             :title="`${town.compartments[stay[0]].key}: ${short(stay[1])} to ${short(stay[2])}`"
-             :style="{left: along(stay[1]), width: along(stay[2] - stay[1]), background: town.compartments[stay[0]].colour}"></i>
+             :title="`${town.compartments[stay[0]].key}: ${short(stay[1])} to ${short(stay[2])}${doseText(i)}`"
+             :style="{left: along(stay[1]), width: along(stay[2] - stay[1]), background: town.compartments[stay[0]].colour, ...doseStyle(i)}"></i>
           <span v-for="prescription in line.prescriptions" :key="'p' + prescription.number" class="prescription" :style="{left: along(prescription.start)}"
                 :title="`${prescription.drug}: ${short(prescription.start)} to ${short(prescription.end)}, ${prescription.outcome}`">▼</span>
           <span v-if="line.gone" class="gone" :style="{left: along(line.stays[line.stays.length - 1][2])}">✕</span>
@@ -49,6 +50,8 @@ module.exports = {
   data() { return {width: 1000, height: 640} },
   computed: {
     line() { return this.frame.timeline },
+    doseName() { return Object.keys(this.line.doses)[0] },
+    topDose() { return Math.max(0, ...(this.line.doses[this.doseName] ?? [])) },
     columns() {
       const count = Math.max(this.frame.dots.length, 24)
       return Math.ceil(Math.sqrt(count * this.width / this.height) / 5) * 5
@@ -73,6 +76,15 @@ module.exports = {
   methods: {
     short(value) { return String(Number(value.toPrecision(3))) },
     along(time) { return `${100 * time / this.town.until}%` },
+    doseText(stay) {
+      const known = Object.entries(this.line.doses).filter(([, values]) => values[stay] !== null)
+      return known.map(([name, values]) => `, ${name} ${this.short(values[stay])}`).join('')
+    },
+    doseStyle(stay) {
+      const dose = this.line.doses[this.doseName]?.[stay] ?? null
+      if (dose === null || !(this.topDose > 0)) return {}
+      return {top: 'auto', bottom: 0, height: `${Math.max(100 * dose / this.topDose, 5)}%`, minWidth: '4px', zIndex: 1}
+    },
     lines(edges) { return edges.map(([a, b]) => `M${this.places[a].join(' ')}L${this.places[b].join(' ')}`).join('') },
     choose(event) {
       const point = new DOMPoint(event.clientX, event.clientY).matrixTransform(event.currentTarget.getScreenCTM().inverse())

@@ -19,6 +19,7 @@ from opioidsim.core.errors import SettingsError
 from opioidsim.core.results.histories import ONGOING, Histories
 from opioidsim.core.results.kaplan_meier import kaplan_meier
 from opioidsim.core.results.run import Run
+from opioidsim.core.typing import Floats
 from opioidsim.core.validate import pick
 
 from .style import ENGINE_COLOURS, compartment_colours, legend_below, panels, plain, subplots, tidy, time_label, titled
@@ -26,6 +27,8 @@ from .style import ENGINE_COLOURS, compartment_colours, legend_below, panels, pl
 MAX_PEOPLE = 100
 _USUAL_PEOPLE = 15
 _USUAL_CASES = 10  # of those, how many are chosen because they entered an affected compartment
+_TALLEST_DOSE = 0.55  # as a share of the distance between two rows
+_DIGIT_WIDTH = 0.008  # of a dose's label, as a share of the time axis
 _AGENTS_COLOUR = ENGINE_COLOURS["agents"]
 
 
@@ -36,14 +39,18 @@ def _people_worth_showing(histories: Histories, replicate: int) -> list[int]:
     is_new_case = events["to"].isin(affected) & ~events["from"].isin(affected)
     candidates = pd.concat([events["person"][is_new_case].head(_USUAL_CASES), events["person"].head(1_000)])
     if candidates.empty:
-        return [0]
+        people = histories.people
+        return people["person"][people["replicate"] == replicate].head(1).tolist() or [0]
     return sorted(candidates.unique()[:_USUAL_PEOPLE].tolist())
 
 
-def plot_timeline(histories: Histories, people: int | Sequence[int] | None = None, replicate: int = 0) -> Figure:
+def plot_timeline(
+    histories: Histories, people: int | Sequence[int] | None = None, replicate: int = 0, trait: str | None = None
+) -> Figure:
     """Plot a row for each person, coloured by the compartment that they are in. `Run.plot_timeline` calls this.
 
-    A triangle marks the start of each prescription, and a cross marks a death or a departure.
+    A triangle marks the start of each prescription, and a cross marks a death or a departure. If the model draws a
+    trait for each course, such as a dose, the height of a course's bar shows it, and its value is written above.
 
     Parameters
     ----------
@@ -53,6 +60,8 @@ def plot_timeline(histories: Histories, people: int | Sequence[int] | None = Non
         The numbers of up to 100 people. By default 15 are chosen, most of whom entered an affected compartment.
     replicate : int, default 0
         The replicate in which they live.
+    trait : str, optional
+        The per-course trait to show. By default it is the model's first.
 
     Returns
     -------
@@ -64,7 +73,7 @@ def plot_timeline(histories: Histories, people: int | Sequence[int] | None = Non
     SettingsError
         If there are no people, or more than 100.
     OpioidsimError
-        If a person or the replicate does not exist.
+        If a person, the replicate or the trait does not exist.
 
     Examples
     --------
@@ -80,11 +89,21 @@ def plot_timeline(histories: Histories, people: int | Sequence[int] | None = Non
     stays_by_row = [histories.stays_of(person, replicate) for person in shown]
     model = histories.model
     colours = compartment_colours(model.compartments)
-    figure, ((axes,),) = subplots(1, 1, (10, 1.9 + 0.3 * len(shown)))
-    for row, (person, stays) in enumerate(zip(shown, stays_by_row, strict=True)):
-        _draw_stays(axes, row, stays, histories, colours)
+    if trait is None and model.agents.course_traits:
+        trait = model.agents.course_traits[0]
+    doses_by_row = [_doses(histories, person, replicate, trait) for person in shown]
+    top_dose = np.nanmax(np.concatenate([[0.0], *doses_by_row]))
+    # With doses, a row is taller, and the triangles move below its line to leave room for the bars.
+    row_inches, marker, marker_offset = (0.3, "v", -0.38) if trait is None else (0.55, "^", 0.14)
+
+    figure, ((axes,),) = subplots(1, 1, (10, 1.9 + row_inches * len(shown)))
+    for row, (person, stays, doses) in enumerate(zip(shown, stays_by_row, doses_by_row, strict=True)):
+        stays = stays.fillna({"end": histories.end})
+        in_course = ~np.isnan(doses)
+        _draw_stays(axes, row, stays[~in_course], histories, 0.5 if trait is None else 0.2)
+        _draw_courses(axes, row, stays[in_course], histories, doses[in_course], top_dose)
         starts = histories.prescriptions_of(person, replicate).query("not began_before")["start"]
-        axes.plot(starts, np.full(len(starts), row - 0.38), "v", color="black", markersize=3.5)
+        axes.plot(starts, np.full(len(starts), row + marker_offset), marker, color="black", markersize=3.5)
         if stays["outcome"].iloc[-1] != ONGOING:
             axes.plot(stays["end"].iloc[-1], row, "x", color="black", markersize=7, clip_on=False)
     tidy(axes)
@@ -92,25 +111,62 @@ def plot_timeline(histories: Histories, people: int | Sequence[int] | None = Non
     axes.set(xlabel=time_label(model), ylabel="Person", xlim=(0, histories.end or 1), ylim=(len(shown) - 0.4, -0.8))
     axes.set_yticks(range(len(shown)), [str(person) for person in shown])
     axes.set_title(plain(f"{model.name}: people in replicate {replicate}", 90), fontsize=12)
+    if trait is not None and top_dose > 0:
+        _draw_dose_scale(axes, trait, top_dose, len(shown))
 
     handles: list[Any] = [Patch(color=colour) for colour in colours.values()]
     labels = [titled(model, name) for name in colours]
-    for marker, meaning in (("v", "prescription starts"), ("x", "dies or leaves")):
-        handles.append(Line2D([], [], color="black", marker=marker, linestyle="", markersize=5))
+    for symbol, meaning in ((marker, "prescription starts"), ("x", "dies or leaves")):
+        handles.append(Line2D([], [], color="black", marker=symbol, linestyle="", markersize=5))
         labels.append(meaning)
     columns = 4 if len(labels) > 6 else 3
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
     return figure
 
 
-def _draw_stays(axes: Any, row: int, stays: pd.DataFrame, histories: Histories, colours: dict[str, str]) -> None:
+def _doses(histories: Histories, person: int, replicate: int, trait: str | None) -> Floats:
+    """The value of a per-course trait in each of a person's stays. It is NaN outside a course, or with no trait."""
+    if trait is None:
+        return np.full(len(histories.stays_of(person, replicate)), np.nan)
+    return pick(histories.course_values_of(person, replicate), trait, "per-course trait")
+
+
+def _draw_stays(axes: Any, row: int, stays: pd.DataFrame, histories: Histories, height: float) -> None:
     """Draw one person's stays as bars along a row."""
+    colours = compartment_colours(histories.model.compartments)
     # In a closed population, people spend most of their time in the first compartment, so it is drawn thin.
     thin = next(iter(colours)) if histories.model.closed else None
-    for stay in stays.fillna({"end": histories.end}).itertuples():
-        height = 0.1 if stay.compartment == thin else 0.5
+    for stay in stays.itertuples():
+        thickness = height / 5 if stay.compartment == thin else height
         colour = colours[stay.compartment]
-        axes.barh(row, stay.end - stay.start, height, left=stay.start, color=colour, edgecolor=colour, linewidth=0.6)
+        axes.barh(row, stay.end - stay.start, thickness, left=stay.start, color=colour, edgecolor=colour, linewidth=0.6)
+
+
+def _draw_courses(
+    axes: Any, row: int, stays: pd.DataFrame, histories: Histories, doses: Floats, top_dose: float
+) -> None:
+    """Draw the stays of one person's courses as bars that rise with the dose, and write it where there is room."""
+    colours = compartment_colours(histories.model.compartments)
+    free_from = -np.inf  # the time from which no label is in the way
+    for stay, dose in zip(stays.itertuples(), doses, strict=True):
+        height = _TALLEST_DOSE * dose / top_dose if dose > 0 else 0.0
+        length, colour = stay.end - stay.start, colours[stay.compartment]
+        # The axis of people points down, so a bar that rises has a negative height.
+        axes.bar(stay.start, -height, length, row, align="edge", color=colour, edgecolor=colour, linewidth=1.2)
+        label, middle = f"{dose:.3g}" if abs(dose) < 100 else f"{dose:.0f}", stay.start + length / 2
+        half_width = _DIGIT_WIDTH * histories.end * len(label) / 2
+        if middle - half_width >= free_from:
+            axes.text(middle, row - max(height, 0.1) - 0.02, label, fontsize=7, ha="center", va="bottom")
+            free_from = middle + half_width
+
+
+def _draw_dose_scale(axes: Any, trait: str, top_dose: float, rows: int) -> None:
+    """Put a scale for the height of the bars at the right of each row."""
+    scale = axes.secondary_yaxis("right")
+    ticks = [position for row in range(rows) for position in (row, row - _TALLEST_DOSE)]
+    scale.set_yticks(ticks, ["0", f"{top_dose:.4g}"] * rows, fontsize=7, color="#555555")
+    scale.set_ylabel(plain(f"{trait} (height of bar)"))
+    scale.spines["right"].set_visible(False)
 
 
 def plot_time_to(histories: Histories, compartments: str | Sequence[str] | None = None, since: str = "entry") -> Figure:

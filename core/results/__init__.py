@@ -4,8 +4,8 @@ Read the modules in this order:
 
 1. `run` has `Run`, the result of `simulate` on any engine, and `Paths`, the bare arrays that an engine returns.
 2. `statistics` summarises a run over its replicates.
-3. `histories` has the tables about individual people, which only the agents engine can give.
-4. `stays` builds the arrays behind those tables from the log of events.
+3. `log` is what the agents engine records about individual people, and `histories` has the tables that come from it.
+4. `stays` builds the arrays behind those tables, and `sampling` scales a count in a sample of people up to everyone.
 5. `kaplan_meier` estimates the time to an event when some people are not followed that long.
 6. `display` lets a result plot itself without importing the code that draws.
 """

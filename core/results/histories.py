@@ -1,15 +1,15 @@
 """What happened to each person, as tables that are made from the agents engine's log of events.
 
 The engine records only a `Log`: where everyone began, and then who made which transition when. `Histories` derives
-stays, prescriptions and people from it when they are first asked for. The work on arrays is in `stays`.
+stays, prescriptions and people from it when they are first asked for. The work on arrays is in `stays`. If the log
+follows a sample of people, each table has just the rows that the whole log would give for them.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,17 @@ from opioidsim.core.typing import Floats, Ints
 from opioidsim.core.validate import pick
 
 from .kaplan_meier import kaplan_meier
+from .log import Log, SampledPeople
+from .sampling import sample_size, scale_up
 from .stays import (
     NONE,
     Effects,
     Prescriptions,
     Stays,
+    effects_of,
     find_prescriptions,
     find_stays,
+    first_known,
     newcomers,
     rank_in_block,
     starts_a_block,
@@ -35,56 +39,17 @@ from .stays import (
 if TYPE_CHECKING:
     from opioidsim.core.model.compartmental import Model
 
+__all__ = ["ONGOING", "Histories", "Log", "SampledPeople"]
+
 ONGOING = "ongoing"  # the outcome of something that had not ended when the run did
-
-
-@dataclass(frozen=True)
-class SampledPeople:
-    """The people whom a log follows, if it follows only a random sample of everyone who has lived.
-
-    `person` has their numbers, in increasing order, and `entered` the times at which they joined the population.
-    `newcomer` has an entry for each event of the log: the number of the person whom it brought in, who need not be in
-    the sample, or -1. `starters` people were there at time 0, and `everyone` counts them and all the newcomers.
-    """
-
-    person: Ints
-    entered: Floats
-    newcomer: Ints
-    starters: int
-    everyone: int
-
-
-@dataclass(frozen=True)
-class Log:
-    """The record of one replicate.
-
-    People are numbered from 0, and newcomers get the next numbers as they arrive. `start` has the compartment of each
-    person who was there at time 0. `time`, `person` and `transition` have an entry for each event. `traits` has a row
-    for each person, and a column for each lifelong trait. Compartments and transitions are given by their index in
-    the model.
-
-    `course_traits` has a column for each trait that is drawn per course, and is None if there are none. It has a row
-    for each entry of `start`, and then one for each event. A row holds the values of whoever begins a stay there, with
-    NaN outside a course.
-
-    With a `sample`, the events are those of its people alone. `start` and `traits` then have a row for each of them,
-    and `start` has the compartment in which they began, whenever that was.
-    """
-
-    start: np.ndarray
-    time: Floats
-    person: Ints
-    transition: Ints
-    traits: Floats
-    course_traits: Floats | None = None
-    sample: SampledPeople | None = None
 
 
 class Histories:
     """What happened to each person in a run of the agents engine. Get it as `run.histories`.
 
     The four tables are `events`, `stays`, `prescriptions` and `people`. Each is built when it is first asked for.
-    People are numbered from 0 within each replicate, and all times are in the model's unit of time.
+    People are numbered from 0 within each replicate, and all times are in the model's unit of time. A run that
+    kept a sample has rows only for the people in it, under the numbers that they have in the whole population.
 
     Parameters
     ----------
@@ -109,10 +74,12 @@ class Histories:
     def __init__(self, model: Model, logs: Sequence[Log], end: float) -> None:
         self.model, self.logs, self.end = model, logs, end
         self.index = {name: i for i, name in enumerate(model.compartments)}
-        transitions = model.transitions.values()
-        self._sources = np.array([self._code(transition.source) for transition in transitions], np.int16)
-        self._targets = np.array([self._code(transition.target) for transition in transitions], np.int16)
-        self._replaces = np.array([transition.replace for transition in transitions], bool)
+        self._sources, self._targets, self._replaces = effects_of(model)
+
+    @property
+    def sample_size(self) -> int | None:
+        """How many people of each replicate have a history, if they are a random sample. Otherwise it is None."""
+        return sample_size(self.logs)
 
     @functools.cached_property
     def events(self) -> pd.DataFrame:
@@ -121,11 +88,11 @@ class Histories:
         If the person dies and is replaced, `replaced_by` is the newcomer, and `to` is where the newcomer starts.
         """
         transition = np.concatenate([log.transition for log in self.logs])
-        newcomer = np.concatenate([newcomers(log, self._effects) for log in self.logs])
+        newcomer = np.concatenate([newcomers(log, self._effects) for log in self.logs], dtype=np.int64)
         columns = {
             "replicate": np.repeat(np.arange(len(self.logs)), [len(log.time) for log in self.logs]),
             "time": np.concatenate([log.time for log in self.logs]),
-            "person": np.concatenate([log.person for log in self.logs]),
+            "person": np.concatenate([log.person for log in self.logs], dtype=np.int64),
             "transition": pd.Categorical.from_codes(transition, list(self.model.transitions)),
             "from": self._compartment_names(self._sources[transition]),
             "to": self._compartment_names(self._targets[transition]),
@@ -138,7 +105,8 @@ class Histories:
         """A row per stay, with `replicate`, `person`, `compartment`, `start`, `end`, `outcome` and `began_before`.
 
         `outcome` is the transition that ended the stay. One that is still going has "ongoing", and NaN as its `end`.
-        `began_before` marks a stay that was under way at time 0.
+        `began_before` marks a stay that was under way at time 0. Each trait that is drawn per course has a column too,
+        with NaN for a stay outside a course.
         """
         stays = self._stay_arrays
         columns = {
@@ -150,6 +118,7 @@ class Histories:
             "outcome": self._outcome_names(stays.exit),
             "began_before": stays.initial,
         }
+        _add_traits(columns, self._course_values)
         return pd.DataFrame(columns)
 
     @functools.cached_property
@@ -157,7 +126,8 @@ class Histories:
         """A row per prescription: an unbroken time in `prescribed` compartments that have the same drug.
 
         The columns are those of `stays`, with `number` and `drug` in place of `compartment`. `number` counts a
-        person's prescriptions from 1.
+        person's prescriptions from 1. A trait that is drawn per course, such as a dose, has the first value that it
+        took during the prescription, or NaN if it took none.
         """
         stays = self._stay_arrays
         drug_names, drug, first, last = self._prescription_arrays
@@ -171,6 +141,7 @@ class Histories:
             "outcome": self._outcome_names(stays.exit[last]),
             "began_before": stays.initial[first],
         }
+        _add_traits(columns, {name: first_known(values, first, last) for name, values in self._course_values.items()})
         return pd.DataFrame(columns, copy=False)
 
     @functools.cached_property
@@ -178,7 +149,8 @@ class Histories:
         """A row per person, including those who died or left.
 
         The columns are `replicate`, `person`, the times `entered` and `left`, `first_compartment`, `last_compartment`,
-        `outcome` (how they died or left, or "ongoing"), their number of `prescriptions`, and each trait as first drawn.
+        `outcome` (how they died or left, or "ongoing"), their number of `prescriptions`, and each lifelong trait as
+        first drawn.
         """
         stays = self._stay_arrays
         first, last = stays.first_rows, stays.last_rows
@@ -193,8 +165,7 @@ class Histories:
             "prescriptions": np.bincount(stays.owner[self._prescription_arrays.first_rows], minlength=len(first)),
         }
         traits = np.concatenate([log.traits for log in self.logs])
-        for name, values in zip(self.model.agents.traits, traits.T, strict=True):
-            columns[f"trait_{name}" if name in columns else name] = values
+        _add_traits(columns, dict(zip(self.model.agents.lifelong_traits, traits.T, strict=True)))
         return pd.DataFrame(columns, copy=False)
 
     def events_of(self, person: int, replicate: int = 0) -> pd.DataFrame:
@@ -215,7 +186,8 @@ class Histories:
         Raises
         ------
         OpioidsimError
-            If there is no such person. This holds for the other methods that take a person too.
+            If there is no such person, or they are not in the sample. This holds for the other methods that take a
+            person too.
         """
         return self._select_person(self._by_person, person, replicate)
 
@@ -226,6 +198,11 @@ class Histories:
     def prescriptions_of(self, person: int, replicate: int = 0) -> pd.DataFrame:
         """Select one person's rows of `prescriptions`. The arguments are those of `events_of`."""
         return self._select_person(self.prescriptions, person, replicate)
+
+    def course_values_of(self, person: int, replicate: int = 0) -> dict[str, Floats]:
+        """Give each per-course trait's value in each of a person's stays. The arguments are those of `events_of`."""
+        rows = self._stay_rows(person, replicate)
+        return {name: values[rows] for name, values in self._course_values.items()}
 
     def stay_lengths(self, person: int, compartment: str, replicate: int = 0) -> Floats:
         """Measure each of a person's stays in a compartment.
@@ -266,7 +243,7 @@ class Histories:
         ended_before = stays.end <= start  # this is False for NaN, the end of a stay that is still going
         rows = np.flatnonzero(self._is_in(compartments) & (stays.start <= end) & ~ended_before)
         one_per_person = rows[starts_a_block(stays.owner[rows])]
-        return np.bincount(stays.replicate[one_per_person], minlength=len(self.logs))
+        return scale_up(np.bincount(stays.replicate[one_per_person], minlength=len(self.logs)), self.logs)
 
     def prescriptions_before(self, compartments: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Count the prescriptions before each person's first entry, as `Run.prescriptions_before` describes."""
@@ -303,6 +280,14 @@ class Histories:
     def _effects(self) -> Effects:
         return Effects(self._sources, self._targets, self._replaces)
 
+    @property
+    def _course_values(self) -> dict[str, Floats]:
+        """For each trait that is drawn per course, its value in each stay."""
+        values = self._stay_arrays.course_traits
+        if values is None:
+            return {}
+        return dict(zip(self.model.agents.course_traits, values.T, strict=True))
+
     @functools.cached_property
     def _stay_arrays(self) -> Stays:
         return find_stays(self.logs, self._effects)
@@ -315,10 +300,6 @@ class Histories:
     def _by_person(self) -> pd.DataFrame:
         """The events, sorted by replicate and person."""
         return self.events.take(np.lexsort((self.events["person"], self.events["replicate"])))
-
-    def _code(self, compartment: str | None) -> int:
-        """The index of a transition's source or target. An inflow has no source, and an outflow no target."""
-        return self.index[compartment] if compartment else NONE
 
     def _compartment_names(self, codes: np.ndarray) -> pd.Categorical:
         return pd.Categorical.from_codes(codes, list(self.index))
@@ -334,8 +315,17 @@ class Histories:
         """The rows of one person's stays. Everyone has at least one, so this also checks that the person exists."""
         rows = _rows_of(self._stay_arrays.replicate, self._stay_arrays.person, replicate, person)
         if rows.start == rows.stop:
-            raise UnknownNameError(f"Replicate {replicate} has no person {person}. The people table lists them.")
+            raise UnknownNameError(self._why_no_history(person, replicate))
         return rows
+
+    def _why_no_history(self, person: int, replicate: int) -> str:
+        sample = self.logs[int(replicate)].sample if replicate in range(len(self.logs)) else None
+        if sample is not None and 0 <= person < sample.everyone:
+            return (
+                f"Person {person} of replicate {replicate} is not in the sample of {len(sample.person):,} whose "
+                "histories were kept. The people table lists those who are. To keep everyone's, use history=True."
+            )
+        return f"Replicate {replicate} has no person {person}. The people table lists them."
 
     def _select_person(self, table: pd.DataFrame, person: int, replicate: int) -> pd.DataFrame:
         """One person's rows, which may be none, of a table that is sorted by replicate and person."""
@@ -363,6 +353,14 @@ class Histories:
         rows = rows[~stays.initial[rows]]
         rows_then_end = np.append(rows, len(stays.person))
         return rows_then_end[np.searchsorted(rows, stays.first_rows)]
+
+
+def _add_traits(columns: dict[str, Any], traits: dict[str, Floats]) -> None:
+    """Add a column for each trait. One whose name is taken, such as `start`, gets `trait_` in front of it."""
+    for name, values in traits.items():
+        while name in columns:
+            name = f"trait_{name}"
+        columns[name] = values
 
 
 def _rows_of(replicates: ArrayLike, people: ArrayLike, replicate: int, person: int) -> slice:

@@ -143,13 +143,17 @@ class Run(Shown):
         Returns
         -------
         str
-            The model, engine, population and horizon, and for a stochastic run the replicates and the seed.
+            The model, engine, population and horizon, and for a stochastic run the replicates and the seed. If the
+            histories are those of a sample, it says so.
         """
         text = f"{self.model.name} by {self.engine}: N = {self.population:,}, to t = {self.times[-1]:g}"
         if self.seed is None:
             return text
         noun = "replicate" if self.replicates == 1 else "replicates"
-        return f"{text}, {self.replicates:,} {noun}, seed {self.seed}"
+        text = f"{text}, {self.replicates:,} {noun}, seed {self.seed}"
+        if self.histories is not None and self.histories.sample_size is not None:
+            text += f", histories of a sample of {self.histories.sample_size:,}"
+        return text
 
     def flow(self, transition: str) -> np.ndarray:
         """Count how often a transition has happened since time 0.
@@ -362,7 +366,7 @@ class Run(Shown):
 
     @property
     def people(self) -> pd.DataFrame:
-        """For agents, a table with a row per person, including those who died or left, with their traits."""
+        """For agents, a table with a row per person, including those who died or left, with their lifelong traits."""
         return self.kept.people
 
     @property
@@ -373,7 +377,8 @@ class Run(Shown):
     def distinct(self, compartments: str | Sequence[str], start: float = 0.0, end: float | None = None) -> np.ndarray:
         """For agents, count the different people who were in some compartments at any time in a period.
 
-        This is what a survey about the past year counts. Someone who enters twice counts once.
+        This is what a survey about the past year counts. Someone who enters twice counts once. If the run kept the
+        histories of a sample, the count is scaled up to an estimate, and a warning gives its standard error.
 
         Parameters
         ----------
@@ -467,7 +472,9 @@ class Run(Shown):
         """
         return draw("plot_time_to", self.kept, compartments, since)
 
-    def plot_timeline(self, people: int | Sequence[int] | None = None, *, replicate: int = 0) -> Figure:
+    def plot_timeline(
+        self, people: int | Sequence[int] | None = None, *, replicate: int = 0, trait: str | None = None
+    ) -> Figure:
         """For agents, plot where some people were over time.
 
         Parameters
@@ -476,6 +483,8 @@ class Run(Shown):
             The numbers of the people to show, as in the table `people`. By default some are chosen for you.
         replicate : int, default 0
             The replicate that they belong to.
+        trait : str, optional
+            The per-course trait, such as a dose, to show by the height of the bars. By default it is the first.
 
         Returns
         -------
@@ -487,4 +496,4 @@ class Run(Shown):
         SettingsError
             If the run kept no histories, or there are too many people for one figure.
         """
-        return draw("plot_timeline", self.kept, people, replicate)
+        return draw("plot_timeline", self.kept, people, replicate, trait)

@@ -19,7 +19,7 @@ from opioidsim.core.typing import Floats, Ints
 if TYPE_CHECKING:
     from opioidsim.core.model.compartmental import Model
 
-    from .histories import Log
+    from .log import Log
 
 NONE = -1  # in place of the index of a compartment, transition, person, drug or row
 
@@ -37,7 +37,8 @@ class Stays:
     """Arrays with an entry for each stay.
 
     `exit` is the transition that ended the stay. One that is still going has the exit `NONE`, and NaN as its `end`.
-    `initial` marks the stays that were under way when the run began.
+    `initial` marks the stays that were under way when the run began. `course_traits` has a column for each trait that
+    is drawn per course, and is None if there are none.
     """
 
     replicate: Ints
@@ -47,6 +48,7 @@ class Stays:
     end: Floats
     exit: np.ndarray
     initial: np.ndarray
+    course_traits: Floats | None = None
 
     @functools.cached_property
     def is_first(self) -> np.ndarray:
@@ -78,6 +80,17 @@ class Prescriptions(NamedTuple):
     last_rows: Ints
 
 
+def effects_of(model: Model) -> Effects:
+    """Tabulate what a model's transitions do. An inflow has the source `NONE`, and an outflow that target."""
+    index: dict[str | None, int] = {name: i for i, name in enumerate(model.compartments)}
+    transitions = model.transitions.values()
+    return Effects(
+        sources=np.array([index.get(transition.source, NONE) for transition in transitions], np.int16),
+        targets=np.array([index.get(transition.target, NONE) for transition in transitions], np.int16),
+        replaces=np.array([transition.replace for transition in transitions], bool),
+    )
+
+
 def starts_a_block(indices: np.ndarray) -> np.ndarray:
     """Mark each entry that differs from the one before it. The first is marked unless it is `NONE`."""
     return np.diff(indices, prepend=NONE) != 0
@@ -88,11 +101,45 @@ def rank_in_block(ordered: np.ndarray) -> Ints:
     return np.arange(len(ordered)) - np.searchsorted(ordered, ordered)
 
 
+def first_known(values: Floats, first_rows: Ints, last_rows: Ints) -> Floats:
+    """For each range of rows, with both ends included, give its first value that is not NaN, or else NaN."""
+    known_rows = np.append(np.flatnonzero(~np.isnan(values)), len(values))
+    rows = known_rows[np.searchsorted(known_rows, first_rows)]
+    return np.where(rows <= last_rows, np.append(values, np.nan)[rows], np.nan)
+
+
 def newcomers(log: Log, effects: Effects) -> Ints:
     """For each event, give the number of the person whom it brings into the population, or `NONE`."""
+    if log.sample is not None:  # the other arrivals are not in the log, so they cannot be counted
+        return log.sample.newcomer
     brings_someone = (effects.replaces | (effects.sources == NONE))[log.transition]
     last_starter = len(log.start) - 1
     return np.where(brings_someone, last_starter + np.cumsum(brings_someone), NONE)
+
+
+def entries(log: Log, effects: Effects) -> tuple[Ints, np.ndarray]:
+    """Find who begins each stay: first for the entries of `log.start`, and then for the events that begin one.
+
+    The second array marks those events.
+    """
+    is_entry = effects.targets[log.transition] != NONE
+    newcomer = newcomers(log, effects)
+    if log.sample is None:
+        entrant = np.where(newcomer == NONE, log.person, newcomer)[is_entry]
+        return np.append(np.arange(len(log.start)), entrant), is_entry
+    is_entry &= newcomer == NONE  # a newcomer is either outside the sample, or has their first stay in `start`
+    return np.concatenate([log.sample.person, log.person[is_entry]], dtype=np.int64), is_entry
+
+
+def course_rows(log: Log, effects: Effects) -> Ints:
+    """For each of a replicate's stays, sorted by person and time, give its row of `log.course_traits`."""
+    person, is_entry = entries(log, effects)
+    return _log_rows(log, is_entry)[np.argsort(person, kind="stable")]
+
+
+def _log_rows(log: Log, is_entry: np.ndarray) -> Ints:
+    """The row of `log.course_traits` for each stay, in the order of `entries`."""
+    return np.append(np.arange(len(log.start)), len(log.start) + np.flatnonzero(is_entry))
 
 
 def find_stays(logs: Sequence[Log], effects: Effects) -> Stays:
@@ -105,21 +152,21 @@ def find_stays(logs: Sequence[Log], effects: Effects) -> Stays:
 
 def _stays_in(log: Log, effects: Effects) -> dict[str, np.ndarray]:
     """Find one replicate's stays, by pairing each person's entries with their exits."""
-    # A stay begins for each person at the start, and at each event that has a target.
-    starters = len(log.start)
-    is_entry = effects.targets[log.transition] != NONE
-    newcomer = newcomers(log, effects)
-    entrant = np.where(newcomer == NONE, log.person, newcomer)[is_entry]
-    person = np.append(np.arange(starters), entrant)
+    person, is_entry = entries(log, effects)
+    entered = np.zeros(len(log.start)) if log.sample is None else log.sample.entered
     order = np.argsort(person, kind="stable")  # a stable sort keeps each person's stays in order of time
     stays = {
         "person": person[order],
         "compartment": np.append(log.start, effects.targets[log.transition[is_entry]])[order],
-        "start": np.append(np.zeros(starters), log.time[is_entry])[order],
+        "start": np.append(entered, log.time[is_entry])[order],
         "end": np.full(len(order), np.nan),
         "exit": np.full(len(order), NONE, np.int16),
-        "initial": order < starters,
+        "initial": order < len(log.start),
     }
+    if log.sample is not None:
+        stays["initial"] &= stays["person"] < log.sample.starters
+    if log.course_traits is not None:
+        stays["course_traits"] = log.course_traits[_log_rows(log, is_entry)[order]]
 
     # A person's k-th exit ends their k-th stay.
     is_exit = effects.sources[log.transition] != NONE

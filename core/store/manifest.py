@@ -26,7 +26,7 @@ from opioidsim.core.textfiles import read_text
 from .atomic import write_bytes
 
 RUN, SWEEP = "opioidsim run", "opioidsim sweep"  # the kinds of manifest
-FORMATS = {RUN: 1, SWEEP: 1}  # the newest that this release reads, and the one that it writes
+FORMATS = {RUN: 2, SWEEP: 1}  # the newest that this release reads
 NAMES = {RUN: "manifest.json", SWEEP: "_manifest.json"}  # pandas skips a name with _ when it reads a folder
 _LIBRARIES = ("opioidsim", "numpy", "scipy", "numba", "llvmlite", "sympy", "mesa", "networkx", "pandas", "pyarrow")
 _MAX_BYTES = 500_000_000
@@ -70,9 +70,12 @@ def fingerprint(content: Any) -> str:
     return hashlib.sha256(json.dumps(normalised).encode()).hexdigest()
 
 
-def write_manifest(folder: Path, kind: str, content: Mapping[str, Any]) -> None:
-    """Write a manifest atomically, with its kind, format and versions ahead of the `content`."""
-    manifest = {"kind": kind, "format": FORMATS[kind], "versions": versions(), **content}
+def write_manifest(folder: Path, kind: str, content: Mapping[str, Any], version: int = 1) -> None:
+    """Write a manifest atomically, with its kind, format and versions ahead of the `content`.
+
+    `version` is the oldest format that can hold the content, so that older releases open whatever they can.
+    """
+    manifest = {"kind": kind, "format": version, "versions": versions(), **content}
     write_bytes(folder / NAMES[kind], json.dumps(manifest, indent=2, allow_nan=False).encode() + b"\n")
 
 

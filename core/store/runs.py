@@ -1,7 +1,7 @@
 """Save a run and open it again.
 
 A run's folder has `manifest.json`, `counts.parquet` and `flows.parquet`. A run with histories also has tables of its
-events, people and prescriptions. The manifest has a checksum of each table, and one of itself.
+events, people and prescriptions, which `logs` describes. The manifest has a checksum of each table, and one of itself.
 
 Saving over an older run must leave either the old run or the new one, wherever a crash comes. It takes three steps:
 
@@ -14,7 +14,7 @@ After a crash in step 3, `open_run` finds the remaining tables under their hidde
 
 import contextlib
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +24,11 @@ import pyarrow.parquet as pq
 
 from opioidsim.core.errors import StorageError
 from opioidsim.core.model.compartmental import Model
-from opioidsim.core.results.histories import Histories, Log
+from opioidsim.core.results.histories import Histories
 from opioidsim.core.results.run import Run
 
 from .atomic import DRAFT, PathLike, as_path, drafting, output_folder, promote, sole_writer, writing
+from .logs import checked_arrays, format_needed, layout_of, read_logs, stored_tables
 from .manifest import (
     NAMES,
     RESTORE,
@@ -44,7 +45,7 @@ from .manifest import (
 )
 from .methods import method_of
 
-TABLES = tuple(f"{name}.parquet" for name in ("counts", "flows", "history", "people", "prescriptions"))
+TABLES = tuple(f"{name}.parquet" for name in ("counts", "flows", "history", "people", "prescriptions", "stays"))
 _INDEX_COLUMNS = ("replicate", "time")
 # The entries of the manifest that its checksum covers.
 _CHECKED = ("engine", "population", "seed", "replicates", "times", "settings", "model", "layout", "numbers", "files")
@@ -96,7 +97,7 @@ def save_run(run: Run, path: PathLike) -> Path:
         try:
             for name, parts in _tables(run):
                 digests[name] = _stage_table(folder, name, parts)
-            write_manifest(folder, RUN, _manifest_content(run, digests))
+            write_manifest(folder, RUN, _manifest_content(run, digests), format_needed(run.histories))
         except StorageError:
             for draft in _drafts(folder) - old_drafts:
                 draft.unlink()
@@ -133,8 +134,7 @@ def numbers_digest(run: Run) -> str:
     """Return a checksum of every count, flow and event. It is the same whatever library stores them."""
     arrays = [*run.counts.values(), *run.flows.values()]
     if run.histories is not None:
-        for log in run.histories.logs:
-            arrays += [log.start, log.time, log.person, log.transition, log.traits]
+        arrays += checked_arrays(run.histories)
     digest = hashlib.sha256()
     for array in arrays:
         portable_type = "<f8" if array.dtype.kind == "f" else "<i8"  # 64 bits, little-endian
@@ -147,7 +147,7 @@ def _tables(run: Run) -> Iterator[tuple[str, Iterator[pa.Table]]]:
     yield "counts.parquet", _series_in_parts(run, run.counts)
     yield "flows.parquet", _series_in_parts(run, run.flows)
     if run.histories is not None:
-        for name in ("history", "people", "prescriptions"):
+        for name in stored_tables(run.histories.model):
             table = pa.Table.from_pandas(getattr(run, name), preserve_index=False)
             yield f"{name}.parquet", iter([table])
 
@@ -182,7 +182,7 @@ def _manifest_content(run: Run, digests: Mapping[str, str]) -> dict[str, Any]:
         times = {"last": float(times[-1]), "points": len(times)}  # an even grid need not be listed
     layout: dict[str, Any] = {"counts": list(run.counts), "flows": list(run.flows)}
     if run.histories is not None:
-        layout["starters"] = len(run.histories.logs[0].start)
+        layout |= layout_of(run.histories)
     content = {
         "engine": run.engine,
         "population": run.population,
@@ -263,7 +263,7 @@ class StoredRun:
             _, flows = self._read_series("flows")
             histories = None
             if isinstance(model, Model) and "starters" in manifest["layout"]:
-                histories = Histories(model, self._read_logs(model), float(times[-1]))
+                histories = self._read_histories(model, float(times[-1]))
             return Run(
                 model=model,
                 engine=manifest["engine"],
@@ -291,37 +291,8 @@ class StoredRun:
         times, *series = [np.array(column).reshape(self.manifest["replicates"], -1) for column in columns]
         return times[0].copy(), dict(zip(self.manifest["layout"][kind], series, strict=True))
 
-    def _read_logs(self, model: Model) -> list[Log]:
-        """Rebuild each replicate's log from the tables of events and of people."""
+    def _read_histories(self, model: Model, end: float) -> Histories:
         self.table_path("prescriptions.parquet")  # it follows from the other tables, but is checked like them
-        events = self._read_table("history.parquet").to_pandas()
-        people = self._read_table("people.parquet").to_pandas()
-        times, persons = events["time"].to_numpy(), events["person"].to_numpy()
-        transitions = _codes(events["transition"], model.transitions, np.int64)
-        first_compartments = _codes(people["first_compartment"], model.compartments, np.int16)
-        first_trait_column = people.shape[1] - len(model.agents.traits)
-        traits = people.iloc[:, first_trait_column:].to_numpy(float)
-
-        replicates, starters = self.manifest["replicates"], self.manifest["layout"]["starters"]
-        logs = []
-        for event_rows, people_rows in zip(_slices(events, replicates), _slices(people, replicates), strict=True):
-            log = Log(
-                start=first_compartments[people_rows][:starters],
-                time=times[event_rows],
-                person=persons[event_rows],
-                transition=transitions[event_rows],
-                traits=traits[people_rows],
-            )
-            logs.append(log)
-        return logs
-
-
-def _slices(table: Any, replicates: int) -> list[slice]:
-    """The rows of each replicate, in a DataFrame that is sorted by replicate."""
-    bounds = table["replicate"].searchsorted(np.arange(replicates + 1))
-    return [slice(bounds[replicate], bounds[replicate + 1]) for replicate in range(replicates)]
-
-
-def _codes(column: Any, names: Iterable[str], dtype: type) -> np.ndarray:
-    """Replace each name in a pandas column by its index in `names`."""
-    return np.asarray(column.astype("category").cat.set_categories(list(names)).cat.codes, dtype)
+        names = [name for name in stored_tables(model) if name != "prescriptions"]
+        tables = {name: self._read_table(f"{name}.parquet").to_pandas() for name in names}
+        return Histories(model, read_logs(model, tables, self.manifest["layout"], self.manifest["replicates"]), end)
