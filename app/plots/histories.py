@@ -112,7 +112,7 @@ def plot_timeline(
     axes.set_yticks(range(len(shown)), [str(person) for person in shown])
     axes.set_title(plain(f"{model.name}: people in replicate {replicate}", 90), fontsize=12)
     if trait is not None and top_dose > 0:
-        _draw_dose_scale(axes, trait, top_dose, len(shown))
+        _draw_dose_scale(axes, trait, top_dose)
 
     handles: list[Any] = [Patch(color=colour) for colour in colours.values()]
     labels = [titled(model, name) for name in colours]
@@ -153,20 +153,24 @@ def _draw_courses(
         length, colour = stay.end - stay.start, colours[stay.compartment]
         # The axis of people points down, so a bar that rises has a negative height.
         axes.bar(stay.start, -height, length, row, align="edge", color=colour, edgecolor=colour, linewidth=1.2)
-        label, middle = f"{dose:.3g}" if abs(dose) < 100 else f"{dose:.0f}", stay.start + length / 2
+        label = _dose_label(dose)
         half_width = _DIGIT_WIDTH * histories.end * len(label) / 2
+        middle = max(stay.start + length / 2, 1.2 * half_width)  # clear of the axis
         if middle - half_width >= free_from:
             axes.text(middle, row - max(height, 0.1) - 0.02, label, fontsize=7, ha="center", va="bottom")
             free_from = middle + half_width
 
 
-def _draw_dose_scale(axes: Any, trait: str, top_dose: float, rows: int) -> None:
-    """Put a scale for the height of the bars at the right of each row."""
+def _draw_dose_scale(axes: Any, trait: str, top_dose: float) -> None:
+    """Put a scale for the height of the bars at the right of the first row."""
     scale = axes.secondary_yaxis("right")
-    ticks = [position for row in range(rows) for position in (row, row - _TALLEST_DOSE)]
-    scale.set_yticks(ticks, ["0", f"{top_dose:.4g}"] * rows, fontsize=7, color="#555555")
-    scale.set_ylabel(plain(f"{trait} (height of bar)"))
-    scale.spines["right"].set_visible(False)
+    scale.set_yticks([0, -_TALLEST_DOSE], ["0", _dose_label(top_dose)], fontsize=8)
+    scale.spines["right"].set_bounds(-_TALLEST_DOSE, 0)
+    scale.set_ylabel(plain(f"Bar height: {trait}", 24, 1), loc="top", fontsize=9)
+
+
+def _dose_label(dose: float) -> str:
+    return f"{dose:.3g}" if abs(dose) < 100 else f"{dose:.0f}"
 
 
 def plot_time_to(histories: Histories, compartments: str | Sequence[str] | None = None, since: str = "entry") -> Figure:
