@@ -59,6 +59,7 @@ nav:
       - guides/run-a-model.md
       - guides/thresholds.md
       - guides/agents.md
+      - guides/prescriptions.md
       - guides/mesa.md
       - guides/compare.md
       - guides/your-own-engine.md
