@@ -108,7 +108,8 @@ def run(experiment: osim.Experiment) -> None:
 
     by_cap = table.set_index(["cap on", "cap"]).sort_index()
     days, dose = by_cap.loc["days", 30], by_cap.loc["dose", 90]
-    # The cap takes 60 days from 3.6% of prescriptions, or 90 MME from 5%. That frees a few people for another one.
+    # The cap takes 60 days from 3.6% of prescriptions, or 90 MME from 5%. The formula leaves out that shorter
+    # prescriptions free a few people sooner for their next.
     experiment.check("ODE's fall at 30 days, %", 100 * 0.036 * 60 / 18, days["ODE fall, %"], 0.2, source="formula")
     experiment.check("ODE's fall at 90 MME, %", 100 * 0.05 * 90 / 45.3, dose["ODE fall, %"], 0.2, source="formula")
     experiment.finding(
