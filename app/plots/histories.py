@@ -29,6 +29,7 @@ _USUAL_PEOPLE = 15
 _USUAL_CASES = 10  # of those, how many are chosen because they entered an affected compartment
 _TALLEST_DOSE = 0.55  # as a share of the distance between two rows
 _DIGIT_WIDTH = 0.008  # of a dose's label, as a share of the time axis
+_COURSE_BAR = {"linewidth": 1.2, "zorder": 3, "clip_on": False}  # so that a brief one shows, even on the axis
 _AGENTS_COLOUR = ENGINE_COLOURS["agents"]
 
 
@@ -152,7 +153,7 @@ def _draw_courses(
         height = _TALLEST_DOSE * dose / top_dose if dose > 0 else 0.0
         length, colour = stay.end - stay.start, colours[stay.compartment]
         # The axis of people points down, so a bar that rises has a negative height.
-        axes.bar(stay.start, -height, length, row, align="edge", color=colour, edgecolor=colour, linewidth=1.2)
+        axes.bar(stay.start, -height, length, row, align="edge", color=colour, edgecolor=colour, **_COURSE_BAR)
         label = _dose_label(dose)
         half_width = _DIGIT_WIDTH * histories.end * len(label) / 2
         middle = max(stay.start + length / 2, 1.2 * half_width)  # clear of the axis

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import json
 import re
 
 import numpy as np
@@ -14,6 +15,7 @@ import opioidsim as osim
 from opioidsim.app.explorer import scenes
 from opioidsim.app.explorer.form import offer, preset, read
 from opioidsim.app.explorer.session import Job
+from opioidsim.app.explorer.town import Town
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*rounds to nobody")
 
@@ -57,6 +59,15 @@ def test_whatever_is_typed_is_read_or_refused_clearly(key, text):
     with contextlib.suppress(osim.OpioidsimError):
         view = read(form, ["spar"])
         assert view.population >= 1 and 0 < view.until < np.inf and view.seed >= 0
+
+
+def test_a_persons_timeline_has_the_dose_of_each_stay():
+    town = Town(view_of("spar-dose", population="2000"))
+    town.follow_next_in(1)
+    town.step()
+    timeline = json.loads(json.dumps(town.frame(), allow_nan=False))["timeline"]
+    assert timeline["doses"]["dose"][0] in (15, 30, 60, 90, 180)
+    assert [dose is not None for dose in timeline["doses"]["dose"]] == [stay[0] == 1 for stay in timeline["stays"]]
 
 
 def test_an_engine_that_would_take_too_long_is_left_out():
