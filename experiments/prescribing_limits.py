@@ -4,7 +4,7 @@ This is an illustration with the model spar-dose, and no estimate for any real l
 prescription that is above it, and nobody gets a refill or other pills to make up for that.
 
 The ODE knows only the mean supply and the mean dose, so its risk is proportional to exposure: dose times days. An
-agent's hazard rises with their exposure so far. Their risk therefore grows faster than their exposure, and most of it
+agent's hazard rises with their exposure so far. Their risk therefore grows faster than their exposure, and much of it
 lies in the long, strong prescriptions that a cap cuts first.
 """
 
