@@ -60,7 +60,7 @@ class Mechanism(NamedTuple):
     triggers: int  # the address of the function that evaluates each event's trigger
     assignments: int  # the address of the function that evaluates each assignment
     events: Ints  # a row for each event
-    assigned: Ints  # the species that each assignment sets, event after event
+    assigned: Ints | None  # the species that each assignment sets, event after event, or None if there are no events
 
     # Conditions on the state, which only leaps need: see `leap_thresholds.py`.
     gauges: int  # the address of the function that measures each switch, or 0 if the model has none
@@ -110,7 +110,7 @@ def make_mechanism(process: Process, *, leaping: bool = False) -> Mechanism:
         triggers=compile_rates(formulas, kinetics.triggers) if network.events else 0,
         assignments=compile_rates(formulas, kinetics.assignments) if network.events else 0,
         events=events,
-        assigned=assigned,
+        assigned=assigned if network.events else None,
         gauges=compile_rates(formulas, gauges) if gauges else 0,
         switches=np.array(switch_rows, dtype=np.int64).reshape(-1, 2),
         gauged=np.array(counts_in(gauges), dtype=np.int64),
@@ -136,6 +136,7 @@ def padded_zeros(length: int) -> Floats:
 def make_replicate(mechanism: Mechanism) -> Replicate:
     """Allocate the state for one thread. The driver fills it in at the start of each replicate."""
     transitions = len(mechanism.starts) - 1
+    assignments = 0 if mechanism.assigned is None else len(mechanism.assigned)
     return Replicate(
         clock=padded_zeros(1),
         counts=padded_zeros(len(mechanism.roles)),
@@ -143,7 +144,7 @@ def make_replicate(mechanism: Mechanism) -> Replicate:
         stream=padded_zeros(4).view(np.uint64),
         propensities=padded_zeros(transitions),
         event_flags=np.zeros((3, len(mechanism.events))),
-        event_values=np.zeros((2, len(mechanism.assigned))),
+        event_values=np.zeros((2, assignments)),
     )
 
 

@@ -111,8 +111,9 @@ def limit_from_switches(  # noqa: PLR0917 (a compiled kernel takes no keyword-on
         drift = variance = 0.0
         for j in range(len(replicate.propensities)):
             if not is_critical[j]:
-                drift += distances.per_firing[j, k] * replicate.propensities[j]
-                variance += distances.per_firing[j, k] ** 2 * replicate.propensities[j]
+                effect = distances.per_firing[j, k]
+                drift += effect * replicate.propensities[j]
+                variance += effect * effect * replicate.propensities[j]
         allowed_change = accuracy * distances.distance[k]
         if mechanism.switches[k, MOVES_WITH_TIME]:
             drift = abs(drift) + abs(distances.at_trial[k, ARGUMENT] - distances.at_start[k, ARGUMENT]) / moment
@@ -121,7 +122,7 @@ def limit_from_switches(  # noqa: PLR0917 (a compiled kernel takes no keyword-on
         if abs(drift) > 0:
             tau = min(tau, allowed_change / abs(drift))
         if variance > 0:
-            tau = min(tau, allowed_change**2 / variance)
+            tau = min(tau, allowed_change * allowed_change / variance)
     return tau
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from opioidsim.core.compile.numba_tools import call, inline, kernel
 from opioidsim.core.rates.triggers import MAX_CASCADE
-from opioidsim.core.typing import Floats
+from opioidsim.core.typing import Floats, Ints
 
 from .arrays import (
     END_ASSIGNMENT,
@@ -30,10 +30,17 @@ from .status import BAD_ASSIGNMENT, ENDLESS_EVENTS, FINISHED
 _NO_EVENT = -1
 
 
-@kernel
+@inline
 def run_sbml_events(mechanism: Mechanism, replicate: Replicate, coefficients: Floats, t: float) -> int:
     """Run events at time `t` until none is pending, and return a status."""
-    if not len(mechanism.events):
+    return _run_cascade(mechanism, replicate, coefficients, t, mechanism.assigned)
+
+
+@kernel
+def _run_cascade(
+    mechanism: Mechanism, replicate: Replicate, coefficients: Floats, t: float, assigned: Ints | None
+) -> int:
+    if assigned is None:  # Numba settles this test on an argument beforehand, and then compiles none of the rest
         return FINISHED
     for _ in range(MAX_CASCADE):
         call(mechanism.triggers, (replicate.counts, coefficients, t, replicate.event_flags[IS_TRUE]))
@@ -42,7 +49,7 @@ def run_sbml_events(mechanism: Mechanism, replicate: Replicate, coefficients: Fl
         if event == _NO_EVENT:
             return FINISHED
         replicate.event_flags[PENDING, event] = 0
-        if not _assign(mechanism, replicate, event):
+        if not _assign(mechanism, replicate, event, assigned):
             return BAD_ASSIGNMENT + event
     return ENDLESS_EVENTS
 
@@ -66,12 +73,12 @@ def _update_pending(mechanism: Mechanism, replicate: Replicate) -> int:
 
 
 @inline
-def _assign(mechanism: Mechanism, replicate: Replicate, event: int) -> bool:
+def _assign(mechanism: Mechanism, replicate: Replicate, event: int, assigned: Ints) -> bool:
     """Make an event's assignments. Return False if a value is not finite, or would make a count negative."""
     events = mechanism.events
     row = VALUE_AT_TRIGGER if events[event, VALUES_FROM_TRIGGER] else VALUE_NOW
     for k in range(events[event, FIRST_ASSIGNMENT], events[event, END_ASSIGNMENT]):
-        species, value = mechanism.assigned[k], replicate.event_values[row, k]
+        species, value = assigned[k], replicate.event_values[row, k]
         is_count = mechanism.roles[species] != NOT_A_COUNT
         if not abs(value) < np.inf or (is_count and value < 0):
             return False

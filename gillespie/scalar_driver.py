@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opioidsim.core.compile.numba_tools import entry_point, inline, spliced
+from opioidsim.core.compile.references import by_reference
 from opioidsim.core.parallel import CANCEL, DONE
 from opioidsim.core.results.run import Paths
 from opioidsim.core.typing import Floats
@@ -98,7 +99,7 @@ def _prepare_coupled(job: _Job) -> None:
 def _make_driver(steps: Any, prepare: Any) -> Any:
     """Build the kernel that samples a batch of replicates by the method `steps`."""
 
-    @inline  # splicing this one too would copy the whole job at every stop
+    @inline
     def advance(job: _Job, segment: int, stop: float) -> int:
         batch = job.batch
         duration = max(batch.stops.times[-1], 1e-300)  # the only output may be at time 0
@@ -113,6 +114,7 @@ def _make_driver(steps: Any, prepare: Any) -> Any:
 
     @spliced
     def sample_batch(mechanism: Mechanism, replicate: Replicate, workspace: Any, batch: Batch) -> int:
+        mechanism, replicate, workspace, batch = by_reference((mechanism, replicate, workspace, batch))
         for number in range(batch.first, batch.end):
             job = _Job(mechanism, replicate, workspace, batch, number)
             _reset(job)

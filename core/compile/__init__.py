@@ -11,7 +11,7 @@ Read the modules in this order:
 4. `cache` compiles generated source and keeps the machine code on disk.
 5. `fingerprint` tells the cache when this package's source has changed.
 6. `intrinsics` has the few operations that are written directly in LLVM's intermediate representation (IR).
-7. `linking` spares the kernels that an entry point calls from being turned into machine code by themselves.
+7. `compilers` takes out of Numba's compiler the work that our kernels do not need.
 8. `references` passes a named tuple of arrays between kernels as one pointer.
 
 We rely on some parts of Numba that are private or low-level. They belong in this folder, so that it is the one place
@@ -22,5 +22,6 @@ to look when a new release of Numba breaks something:
 - Numba's way of naming machine code after a function, in `numba_tools`, must not give two kernels one name.
 - Numba's `.nbi` and `.nbc` cache files and its `config.CACHE_DIR`, in `cache`, let generated code be kept on disk.
 - LLVM IR and Numba's layout of an array, in `intrinsics`, give operations for which Python has no spelling.
-- Numba's `Compiler` and `JITCodeLibrary`, in `linking`, are subclassed to halve the time of a first run.
+- Numba's `Compiler`, `JITCodeLibrary` and typing context, in `compilers`, and its data models, in `references`, make a
+  first run more than twice as fast.
 """

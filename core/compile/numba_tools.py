@@ -4,7 +4,7 @@ There are five ways to compile a function, according to who calls it:
 
 - `@kernel` is for a function that other kernels call.
 - `@inline` is the same, but its code replaces each call. Use it for small functions in an inner loop.
-- `@spliced` is for a thin layer around a large kernel, which would be slow to compile by itself.
+- `@spliced` is for a thin layer that would only pass large tuples on to other kernels.
 - `entry_point` makes a kernel callable from Python, and keeps the machine code on disk.
 - `@exported` is for generated source, such as a model's rates. A kernel reaches it by its address, through `call`.
 
@@ -23,9 +23,9 @@ from opioidsim.core.expressions import interval_arithmetic
 from opioidsim.core.expressions.evaluate import select
 
 from .cache import load_kernel, loaded_kernel
+from .compilers import EntryCompiler, KernelCompiler, ShortLoopsCompiler
 from .intrinsics import branchless_select
 from .intrinsics import call as call
-from .linking import KernelCompiler
 
 _KERNEL_OPTIONS = {
     "error_model": "numpy",
@@ -37,6 +37,7 @@ _KERNEL_OPTIONS = {
     "no_cfunc_wrapper": True,
     "pipeline_class": KernelCompiler,
 }
+_ENTRY_OPTIONS = {**_KERNEL_OPTIONS, "no_cpython_wrapper": False, "cache": True, "nogil": True}
 _NUMBER_BYTES = 8
 _CACHE_LINE_BYTES = 64
 
@@ -57,8 +58,7 @@ def inline(function: Any) -> Any:
 def spliced(function: Any) -> Any:
     """Paste a function into its callers before they are compiled, so that it is never compiled by itself.
 
-    Numba optimises each function together with all that it calls. So a thin layer around a large kernel would take as
-    long to compile as that kernel does, which is seconds.
+    This spares Numba from passing large tuples to it, which is slow to compile.
     """
     return njit(**_KERNEL_OPTIONS, inline="always")(_with_unique_name(function))
 
@@ -85,22 +85,27 @@ def _with_unique_name(function: Any) -> Any:
 
 # The cache is keyed on this text. The function's name is in a comment so that each kernel has a different key.
 _ENTRY_TEMPLATE = """\
-@njit(SIGNATURE, cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+@njit(SIGNATURE, **OPTIONS)
 def entry({arguments}):
-    return function({arguments})  # {name}
+    return function({arguments})  # {name}, by {compiler}
 """
 
 
-def entry_point(function: Any, examples: tuple[Any, ...]) -> Any:
+def entry_point(function: Any, examples: tuple[Any, ...], *, long_loops: bool = False) -> Any:
     """Make a kernel callable from Python, with arguments of the same types as `examples`.
 
     The machine code is kept on disk. It releases Python's global interpreter lock, so threads can run it in parallel.
+    With `long_loops`, LLVM unrolls and vectorises the loops. That is slow to compile, and pays only in loops of dozens
+    of steps, such as those over SIMD lanes.
     """
+    compiler = EntryCompiler if long_loops else ShortLoopsCompiler
     arguments = ", ".join(f"a{i}" for i in range(len(examples)))
-    source = _ENTRY_TEMPLATE.format(arguments=arguments, name=f"{function.__module__}.{function.__name__}")
+    name = f"{function.__module__}.{function.__name__}"
+    source = _ENTRY_TEMPLATE.format(arguments=arguments, name=name, compiler=compiler.__name__)
     module = loaded_kernel(source)
     if module is None:  # finding the types is slow, so it is done only the first time
-        module = load_kernel(source, njit=njit, function=function, SIGNATURE=tuple(map(typeof, examples)))
+        signature, options = tuple(map(typeof, examples)), {**_ENTRY_OPTIONS, "pipeline_class": compiler}
+        module = load_kernel(source, njit=njit, function=function, SIGNATURE=signature, OPTIONS=options)
     return module.entry
 
 

@@ -5,6 +5,7 @@ hundred arguments to every function, which is slow both to compile and to call. 
 and gives a pointer that reads like it: `world.people` works on both.
 """
 
+import hashlib
 from typing import Any
 
 from numba import types
@@ -27,8 +28,12 @@ class Reference(types.Type):  # type: ignore[misc]
 
     @property
     def mangling_args(self) -> tuple[str, tuple[Any, ...]]:
-        """Name the type briefly in the names of machine code, where the full list of fields would be very long."""
-        return f"Reference_{self.fields.instance_class.__name__}", ()
+        """Name the type briefly in the names of machine code, where the full list of fields would be very long.
+
+        The digest keeps apart the code for two tuples of one class whose fields have different types.
+        """
+        digest = hashlib.sha256(str(self.fields).encode()).hexdigest()[:12]
+        return f"Reference_{self.fields.instance_class.__name__}_{digest}", ()
 
 
 @register_model(Reference)
@@ -37,6 +42,11 @@ class _ReferenceModel(models.PrimitiveModel):  # type: ignore[misc]
 
     def __init__(self, manager: Any, reference: Reference) -> None:
         super().__init__(manager, reference, manager.lookup(reference.fields).get_value_type().as_pointer())
+
+    def from_argument(self, builder: Any, pointer: Any) -> Any:
+        """Promise LLVM that no store to an array changes the tuple, so that a loop need not load its fields again."""
+        pointer.add_attribute("noalias")
+        return pointer
 
 
 @infer_getattr
@@ -56,11 +66,34 @@ def _read_field(context: Any, builder: Any, reference: Reference, pointer: Any, 
     return builder.load(cgutils.gep_inbounds(builder, pointer, 0, reference.fields.fields.index(name)))
 
 
+def _referred_type(value_type: Any) -> Any:
+    """The type that `by_reference` gives for a value of this type."""
+    if isinstance(value_type, types.BaseNamedTuple):
+        return Reference(value_type)
+    if isinstance(value_type, types.BaseTuple):
+        return types.Tuple([_referred_type(member) for member in value_type])
+    return value_type
+
+
+def _emit_references(context: Any, builder: Any, value_type: Any, value: Any) -> Any:
+    """Write the instructions that store each named tuple in `value`, and put its address in its place."""
+    if isinstance(value_type, types.BaseNamedTuple):
+        return cgutils.alloca_once_value(builder, value)
+    if isinstance(value_type, types.BaseTuple):
+        members = zip(value_type, cgutils.unpack_tuple(builder, value), strict=True)
+        references = [_emit_references(context, builder, *member) for member in members]
+        return context.make_tuple(builder, _referred_type(value_type), references)
+    return value
+
+
 @intrinsic
-def by_reference(typing_context: Any, fields: Any) -> Any:
-    """Give a reference to a named tuple. It is valid until the kernel that called this returns."""
+def by_reference(typing_context: Any, value: Any) -> Any:
+    """Give a reference to a named tuple. It is valid until the kernel that called this returns.
+
+    Given a plain tuple, it does the same for each member. Anything else is given back as it is.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.alloca_once_value(builder, args[0])
+        return _emit_references(context, builder, value, args[0])
 
-    return Reference(fields)(fields), emit
+    return _referred_type(value)(value), emit

@@ -142,7 +142,7 @@ class Integrator:
         watch = make_watch(self.code.rows, *self._switch_tables, LANES)
         arguments = (block, Workspace(idle_lanes(), floors, watch), job, control)
         loop = LOOPS[Variant(stiff, watching=bool(self.code.switches))]
-        entry_point(loop, arguments)(*arguments)
+        entry_point(loop, arguments, long_loops=True)(*arguments)
 
     def _give_up_doubtful_points(self, chunk: Chunk) -> None:
         """Mark as GIVEN_UP the points on which the compiled loop's answer, or its failure, cannot be trusted."""
