@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opioidsim.core.compile.numba_tools import call, inline
+from opioidsim.core.compile.references import by_reference
 from opioidsim.core.typing import Floats
 
 from .arrays import READ_COUNT, Mechanism, Replicate
@@ -77,7 +78,7 @@ def plan_leap(
     In place of tau it may return TAKE_EXACT_STEPS or INVALID_RATE. Rule 2 is costly, so the caller passes its limit
     back in for the next few leaps, and then passes NOT_MEASURED.
     """
-    accuracy, distances = workspace.accuracy, workspace.distances
+    accuracy, distances = workspace.accuracy, by_reference(workspace.distances)
     call(mechanism.upper_bounds, (replicate.counts, coefficients, replicate.clock[0], replicate.propensities))
     total = checked_total(replicate.propensities)
     if total == np.inf:
@@ -116,13 +117,14 @@ def _classify_transitions(mechanism: Mechanism, replicate: Replicate, workspace:
     Return the total critical propensity, and whether any transition has changed its class.
     """
     drift, variance = workspace.by_species[_DRIFT], workspace.by_species[_VARIANCE]
+    distances = by_reference(workspace.distances)
     for i in range(len(drift)):
         drift[i] = variance[i] = 0.0
     few_firings = _SMALL_COUNT / workspace.accuracy
     critical_total = 0.0
     changed = False
     for j in range(len(replicate.propensities)):
-        is_critical = mechanism.gauges != 0 and could_reach_switch(workspace.distances, j, few_firings)
+        is_critical = mechanism.gauges != 0 and could_reach_switch(distances, j, few_firings)
         for k in range(mechanism.starts[j], mechanism.starts[j + 1]):
             i, amount = mechanism.targets[k], mechanism.amounts[k]
             is_critical |= mechanism.roles[i] == READ_COUNT and replicate.counts[i] < few_firings * abs(amount)

@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from opioidsim.core.compile.numba_tools import call, inline, kernel, spliced
+from opioidsim.core.compile.references import by_reference
 from opioidsim.core.typing import Floats
 
 from .arrays import NOT_A_COUNT, Mechanism, Replicate
@@ -121,7 +122,7 @@ def _must_reject(
         negative |= replicate.counts[i] < 0 and mechanism.roles[i] != NOT_A_COUNT
     if negative or not mechanism.gauges:  # with no gauges, the model has no thresholds
         return negative
-    return went_too_far(mechanism, replicate, coefficients, time, workspace.distances, workspace.accuracy)
+    return went_too_far(mechanism, replicate, coefficients, time, by_reference(workspace.distances), workspace.accuracy)
 
 
 def _make_leap(count_firings: Any) -> Any:

@@ -31,8 +31,23 @@ from numba.core.untyped_passes import InlineClosureLikes
 _NEEDLESS_PASSES = (NopythonRewrites, InlineClosureLikes)
 
 
+def _pass_builder(codegen: Any, level: int) -> Any:
+    """Set up LLVM's optimiser, at a level from 0 to 3, so that it neither unrolls nor vectorises a loop."""
+    options = llvm.create_pipeline_tuning_options(speed_level=level)
+    options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
+    return llvm.create_pass_builder(codegen._tm, options)  # `_tm` describes the target machine
+
+
 class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
     """The IR of a kernel and of all that it calls, which can be linked into a caller but cannot be run."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        """Tidy new IR lightly, so that callers have less to copy. Numba would do so with all of its passes."""
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                builder = _pass_builder(self._codegen, level=1)
+                builder.getFunctionPassManager().run(function, builder)
 
     def _optimize_final_module(self) -> None:
         """Skip stage 3."""
@@ -70,9 +85,7 @@ class _ShortLoopsLibrary(_EntryLibrary):
 
     def _optimize_final_module(self) -> None:
         """Take stage 3 without unrolling or vectorising, which would make four times the code and gain nothing."""
-        options = llvm.create_pipeline_tuning_options(speed_level=3)
-        options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
-        builder = llvm.create_pass_builder(self._codegen._tm, options)  # `_tm` describes the target machine
+        builder = _pass_builder(self._codegen, level=3)
         builder.getModulePassManager().run(self._final_module, builder)
 
 

@@ -118,7 +118,7 @@ def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     return padded[offset : offset + size].reshape(shape)
 
 
-@overload(select, jit_options={"forceinline": True})
+@overload(select, jit_options={"forceinline": True, "pipeline_class": KernelCompiler})
 def _compiled_select(condition: Any, yes: Any, no: Any) -> Any:
     """Tell Numba how to compile `select`, so that the interval rules run both under NumPy and in a kernel."""
 
@@ -130,7 +130,7 @@ def _compiled_select(condition: Any, yes: Any, no: Any) -> Any:
 
 # Kernels bound a rate with the very rules of interval arithmetic that Python uses.
 for _rule in (interval_arithmetic.hull, interval_arithmetic.wave, *interval_arithmetic.RULES.values()):
-    register_jitable(error_model="numpy", forceinline=True)(_rule)
+    register_jitable(error_model="numpy", forceinline=True, pipeline_class=KernelCompiler)(_rule)
 
 # The names that generated source may use. Here `select` is the intrinsic itself, which needs no compiling.
 NAMESPACE: dict[str, Any] = {

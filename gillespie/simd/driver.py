@@ -6,7 +6,8 @@ import numpy as np
 from numba import types
 
 from opioidsim.core.compile.cache import load_kernel
-from opioidsim.core.compile.numba_tools import FLOATS, aligned, call, entry_point, inline, kernel, spliced
+from opioidsim.core.compile.numba_tools import FLOATS, aligned, call, entry_point, inline, spliced
+from opioidsim.core.compile.references import by_reference
 from opioidsim.core.errors import ModelError
 from opioidsim.core.parallel import CANCEL, DONE
 from opioidsim.core.results.run import Paths
@@ -135,9 +136,10 @@ def _record(job: _Job, output: int) -> None:
 _walk = spliced(make_walk(_advance, _restart, _record))
 
 
-@kernel
+@spliced
 def _sample_batch(block: Block, batch: Batch, block_size: int) -> int:
     """Sample a batch, `block_size` replicates at a time, and return a status."""
+    block, batch = by_reference((block, batch))
     for first in range(batch.first, batch.end, block_size):
         used = min(block_size, batch.end - first)
         job = _Job(block, batch, first, used, 1 if used == 1 else vector_width(used))
