@@ -226,8 +226,7 @@ def leap_steps(
         if tau == INVALID_RATE:
             return BAD_RATE
         if tau == TAKE_EXACT_STEPS:
-            # With a literal in place of np.int64, Numba would compile `direct_steps` a second time.
-            status = direct_steps(mechanism, replicate, coefficients, stop, np.int64(_EXACT_STEPS_PER_CALL))
+            status = direct_steps(mechanism, replicate, coefficients, stop, _EXACT_STEPS_PER_CALL)
             if status == FINISHED:
                 replicate.clock[0] = stop
                 draw_uniform(replicate.stream)  # this draw gave a wait past the stop, so it must not be used again

@@ -121,6 +121,22 @@ class ShortLoopsCompiler(EntryCompiler):
     library_class = _ShortLoopsLibrary
 
 
+def ignoring_constants(dispatcher: Any) -> Any:
+    """Make a kernel take a constant such as 0 as it takes any integer, and return the kernel.
+
+    Numba gives each constant a type of its own, and would compile the kernel again for every one that it is called
+    with. That includes a variable which only starts at a constant.
+    """
+    compile_for = dispatcher.get_call_template
+
+    def compile_for_any_integer(args: Any, keywords: Any) -> Any:
+        general = [arg.literal_type if isinstance(arg, types.IntegerLiteral) else arg for arg in args]
+        return compile_for(tuple(general), keywords)
+
+    dispatcher.get_call_template = compile_for_any_integer
+    return dispatcher
+
+
 @contextlib.contextmanager
 def _remembering_signatures(typing_context: Any) -> Iterator[None]:
     """Make stage 1 remember its answers. It would try all its rules for addition at every `+`, several times over.

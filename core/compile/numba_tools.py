@@ -23,7 +23,7 @@ from opioidsim.core.expressions import interval_arithmetic
 from opioidsim.core.expressions.evaluate import select
 
 from .cache import load_kernel, loaded_kernel
-from .compilers import EntryCompiler, KernelCompiler, ShortLoopsCompiler
+from .compilers import EntryCompiler, KernelCompiler, ShortLoopsCompiler, ignoring_constants
 from .intrinsics import branchless_select
 from .intrinsics import call as call
 
@@ -47,12 +47,12 @@ RATES = types.int64(FLOATS, FLOATS, types.float64, FLOATS)  # the signature of r
 
 def kernel(function: Any) -> Any:
     """Compile a function for other kernels to call. It cannot allocate an array, or be called from Python."""
-    return njit(**_KERNEL_OPTIONS)(_with_unique_name(function))
+    return ignoring_constants(njit(**_KERNEL_OPTIONS)(_with_unique_name(function)))
 
 
 def inline(function: Any) -> Any:
     """Compile a function as `kernel` does, and put its code in place of each call."""
-    return njit(**_KERNEL_OPTIONS, forceinline=True)(_with_unique_name(function))
+    return ignoring_constants(njit(**_KERNEL_OPTIONS, forceinline=True)(_with_unique_name(function)))
 
 
 def spliced(function: Any) -> Any:

@@ -29,6 +29,16 @@ def ratio_of_sums(integers, floats):
 
 
 @kernel
+def double(number):
+    return 2 * number
+
+
+@kernel
+def double_constants(number):
+    return double(1) + double(20) + double(number)
+
+
+@kernel
 def mistyped(length):
     return length.no_such_attribute
 
@@ -51,6 +61,11 @@ def test_an_entry_point_keeps_no_hold_on_its_arrays():
 
 def test_an_ordinary_numba_function_can_call_a_kernel():
     assert njit(lambda values: sum_of_squares(values))(np.array([3.0, 4.0])) == 25
+
+
+def test_a_kernel_is_compiled_once_for_all_constants():
+    assert njit(lambda number: double_constants(number))(300) == 642
+    assert len(double.signatures) == 1
 
 
 def test_a_failure_leaves_numba_and_the_garbage_collector_as_they_were():
