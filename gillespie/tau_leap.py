@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from opioidsim.core.compile.numba_tools import call, inline, kernel, spliced
+from opioidsim.core.compile.references import by_reference
 from opioidsim.core.typing import Floats
 
 from .arrays import NOT_A_COUNT, Mechanism, Replicate
@@ -121,7 +122,7 @@ def _must_reject(
         negative |= replicate.counts[i] < 0 and mechanism.roles[i] != NOT_A_COUNT
     if negative or not mechanism.gauges:  # with no gauges, the model has no thresholds
         return negative
-    return went_too_far(mechanism, replicate, coefficients, time, workspace.distances, workspace.accuracy)
+    return went_too_far(mechanism, replicate, coefficients, time, by_reference(workspace.distances), workspace.accuracy)
 
 
 def _make_leap(count_firings: Any) -> Any:
@@ -225,8 +226,7 @@ def leap_steps(
         if tau == INVALID_RATE:
             return BAD_RATE
         if tau == TAKE_EXACT_STEPS:
-            # With a literal in place of np.int64, Numba would compile `direct_steps` a second time.
-            status = direct_steps(mechanism, replicate, coefficients, stop, np.int64(_EXACT_STEPS_PER_CALL))
+            status = direct_steps(mechanism, replicate, coefficients, stop, _EXACT_STEPS_PER_CALL)
             if status == FINISHED:
                 replicate.clock[0] = stop
                 draw_uniform(replicate.stream)  # this draw gave a wait past the stop, so it must not be used again
