@@ -13,6 +13,8 @@ import numpy as np
 from opioidsim.core.model.schema_agents import Stay, Trait
 from opioidsim.core.typing import Floats
 
+_FEW_VALUES = 16
+
 
 def _chances(choice: Stay | Trait) -> Floats:
     """The chance of each of a choice's values."""
@@ -22,8 +24,11 @@ def _chances(choice: Stay | Trait) -> Floats:
 
 def _choose(values: Floats, chances: Floats, rng: np.random.Generator, size: int) -> Floats:
     """Draw as `rng.choice` does, without its checks, which take longer than a thousand draws."""
-    cumulative = chances.cumsum()
-    return values[(cumulative / cumulative[-1]).searchsorted(rng.random(size), "right")]
+    cumulative, uniforms = chances.cumsum(), rng.random(size)
+    cumulative /= cumulative[-1]
+    if len(values) <= _FEW_VALUES:  # counting the steps below each draw is then faster than a search
+        return values.take((cumulative[:-1, None] <= uniforms).sum(axis=0, dtype=np.uint8))
+    return values[cumulative.searchsorted(uniforms, "right")]
 
 
 def choice_with_unit_mean(choice: Stay | Trait) -> tuple[Floats, Floats]:

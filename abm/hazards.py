@@ -35,13 +35,11 @@ from .sellke.state import (
     COMPARTMENT,
     COURSE_TRAIT,
     ENTRIES,
-    FIRST_TRANSITION_EVENT,
     NEAR,
     NO_COLUMN,
     NOWHERE,
     SINCE_ENTRY,
     TIME_IN,
-    TIMER_EVENT,
     TIMES,
     TRAIT,
     TRANSITION,
@@ -102,10 +100,10 @@ class Rules:
         self.in_course = self._make_course_table()
         self.transition_table = self._make_transition_table()
         self.compartment_table = self._make_compartment_table(personal_factors)
-        self.channel_table = self._make_channel_table()
         self._check_stays()
         most_personal = int((self.compartment_table["end"] - self.compartment_table["first_personal"]).max())
-        self.event_columns = FIRST_TRANSITION_EVENT + most_personal if most_personal else 0
+        self.event_columns = most_personal + int(self.compartment_table["ages"].any())  # then the timer needs one
+        self.channel_table = self._make_channel_table(timer_column=most_personal)
         self.first_schedule = self.schedule(0.0, until)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -219,17 +217,19 @@ class Rules:
                 row[[self.index[compartment] for compartment in self.model.course_compartments(name)]] = True
         return table
 
-    def _make_channel_table(self) -> np.ndarray:
+    def _make_channel_table(self, timer_column: int) -> np.ndarray:
         table = np.zeros(len(self.channel_names), CHANNEL)
         table["source"] = NOWHERE
+        table["steady"] = True
         table["event_column"] = NO_COLUMN
-        table["event_column"][self.channel_names.index("timer")] = TIMER_EVENT
+        table["event_column"][self.channel_names.index("timer")] = timer_column
         for j, transition in enumerate(self.transition_table):
             row = table[transition["channel"]]
             row["source"] = transition["source"]
+            row["steady"] &= self.formulas.in_parameters(self.shared_factors[j]).leaves.isdisjoint(("count", "time"))
             if self.is_personal[self.order[j]]:
                 first_personal = self.compartment_table[transition["source"]]["first_personal"]
-                row["event_column"] = FIRST_TRANSITION_EVENT + j - first_personal
+                row["event_column"] = j - first_personal
         return table
 
     def _make_transition_table(self) -> np.ndarray:
@@ -255,8 +255,6 @@ class Rules:
             row["first_personal"] = end - sum(self.is_personal[way_out] for way_out in self.order[first:end])
             row["end"] = end
             row["stay_column"] = len(traits) + stays.index(name) if name in stays else NO_COLUMN
-            shared = map(self.formulas.in_parameters, self.shared_factors[first : row["first_personal"]])
-            row["steady"] = all(factor.leaves.isdisjoint(("count", "time")) for factor in shared)
             near = Expr("near", value=name)
             row["near_column"] = self.remembered.index(near) if near in self.remembered else NO_COLUMN
             growing = {Expr("since_entry"), Expr("time_in", value=name)}

@@ -13,12 +13,12 @@ from opioidsim.core.machine import free_memory
 from opioidsim.core.model.compartmental import Model
 
 from .contact_network import count_edges
-from .sellke.state import FIRST_TRANSITION_EVENT, PERSON, PERSONAL_EVENT
+from .sellke.state import PERSON, PERSONAL_EVENT
 
 # Sizes in bytes. Those of a network are measured while it is made, and rounded up.
 _NUMBER = 8
 _QUEUED_EVENT = 12.25  # with its share of the links between chunks
-LOGGED_EVENT_BYTES = 18
+LOGGED_EVENT_BYTES = 14
 _FIXED_STEP = 32  # for each person's order
 _NODE, _EDGE = 100, 200
 _RANDOM_NODE, _RANDOM_EDGE = 600, 500  # NetworkX makes a random network as Python objects first
@@ -41,7 +41,8 @@ def bytes_per_person(model: Model, *, coupled: bool = False, fixed_step: bool = 
         personal.update(agents.network.transitions)
         variables += 3 * len(model.compartments)  # a sum over the contacts, and its range
     most_personal = max(collections.Counter(transitions[name].source for name in personal).values(), default=0)
-    event_columns = FIRST_TRANSITION_EVENT + most_personal if most_personal else 0
+    needs_timer = any(node.op in ("since_entry", "time_in", "accumulated") for node in nodes)
+    event_columns = most_personal + needs_timer
 
     rows = PERSON.itemsize + _NUMBER * variables + PERSONAL_EVENT.itemsize * event_columns
     if coupled:  # each channel has a random stream, and the unused part of a threshold

@@ -31,12 +31,13 @@ from numba.cpython.unsafe.numbers import leading_zeros
 from opioidsim.core.compile.intrinsics import as_bits, as_float, prefetch
 from opioidsim.core.compile.numba_tools import inline, kernel
 
-from .state import BUCKET, NOT_SCHEDULED, SCHEDULED_EVENT, World
+from .state import BUCKET, NOT_SCHEDULED, SCHEDULED_EVENT, World, as_index
 
 _DIGIT_BITS = 8
 _DIGITS = 2**_DIGIT_BITS  # the values of one digit, and so the buckets of one level
 _BUCKETS = 8 * _DIGITS  # bucket `level * _DIGITS + digit` holds keys that differ from the base first at that level
 _CHUNK = 32
+_CACHE_LINE = 5  # events
 _NO_CHUNK = -1
 _SHORTEST_TARGET, _LONGEST_TARGET = 16, 512  # of the due list, which may grow to twice its target
 _NO_KEY, _ANY_KEY = -1, 2**63 - 1  # as `due_until`
@@ -53,7 +54,7 @@ def make_queue(channels: int, capacity: int) -> dict[str, np.ndarray]:
         "chunks": np.zeros((chunks, _CHUNK), SCHEDULED_EVENT),
         "next_chunk": np.zeros(chunks, np.int32),
         "unsorted": np.zeros(_LONGEST_TARGET + _CHUNK, SCHEDULED_EVENT),
-        "bins": np.zeros(4 * _LONGEST_TARGET + 1, np.int32),
+        "bins": np.zeros(4 * _LONGEST_TARGET + 1, np.uint32),
     }
 
 
@@ -91,8 +92,9 @@ def _put_in_bucket(world: World, index: int, threshold: float, slot: int) -> Non
             state.chunks_used += 1
         else:
             state.free_chunk = world.next_chunk[chunk]
-        world.next_chunk[chunk] = bucket.chunk
+        world.next_chunk[as_index(chunk)] = bucket.chunk
         bucket.chunk = chunk
+    prefetch(world.chunks, bucket.chunk * _CHUNK + min(position + _CACHE_LINE, _CHUNK - 1))
     event = world.chunks[bucket.chunk, position]
     event.threshold, event.slot = threshold, slot
     bucket.count += 1
@@ -105,7 +107,7 @@ def _take_chunk(world: World, bucket: Any, start: int) -> int:
     count = (bucket.count - 1) % _CHUNK + 1
     bucket.count -= count
     bucket.chunk = world.next_chunk[chunk]
-    for position in range(0, _CHUNK, 5):  # five events fill a cache line
+    for position in range(0, _CHUNK, _CACHE_LINE):
         prefetch(world.chunks, bucket.chunk * _CHUNK + position)
     events, unsorted = world.chunks[chunk], world.unsorted[start:]
     for position in range(count):
@@ -175,13 +177,13 @@ def _fetch_rows(world: World, events: np.ndarray) -> None:
         if world.state[0].personal:
             prefetch(world.memory, slot * world.memory.shape[1])
             prefetch(world.personal_events, slot * world.personal_events.shape[1])
-            prefetch(world.personal_events, (slot + 1) * world.personal_events.shape[1])
+            prefetch(world.personal_events, (slot + 1) * world.personal_events.shape[1] - 1)
 
 
 @inline
 def first_slot(world: World, index: int) -> int:
     """The slot of the first event in a channel's due list, which must not be empty."""
-    return np.int64(world.due[index, world.channels[index].due - 1].slot)  # type: ignore[return-value]
+    return as_index(world.due[index, as_index(world.channels[index].due - 1)].slot)
 
 
 @inline

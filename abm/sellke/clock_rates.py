@@ -39,13 +39,13 @@ def compile_clock_rates(formulas: Formulas, shared_factors: Sequence[Expr], chan
         bound = writer.upper_bound(factor)
         writer.add(f"factors[{j}] = {bound}")
         by_channel.setdefault(channel, []).append(bound)
-    writer.add("valid = True")
+    rates = []
     for channel, bounds in by_channel.items():
-        rate = weighted_sum(writer, [1.0] * len(bounds), bounds)
-        writer.add(f"rates[{channel}] = {rate}")
-        writer.add(f"valid &= {rate} < np.inf")
-        for bound in bounds:
-            writer.add(f"valid &= {bound} >= 0")
+        rates.append(weighted_sum(writer, [1.0] * len(bounds), bounds))
+        writer.add(f"rates[{channel}] = {rates[-1]}")
+    writer.add(f"valid = {weighted_sum(writer, [1.0] * len(rates), rates)} < np.inf")
+    for bound in dict.fromkeys(bound for bounds in by_channel.values() for bound in bounds):
+        writer.add(f"valid &= {bound} >= 0")
     loads = [*unpack("x", "state", counts_in(shared_factors)), *unpack("c", "row", range(formulas.width))]
     source = _TEMPLATE.format(body=indent([*loads, *writer.take(), "return valid"], 1))
     signature = types.int64(FLOATS, FLOATS, types.float64, FLOATS, FLOATS)

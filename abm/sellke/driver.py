@@ -28,7 +28,8 @@ from .personal_kernels import compile_personal_kernels
 from .starting_state import draw_exponential_thresholds, empty_world, lengthened, populated, seed_streams, with_slots
 from .state import BAD_RATE, FIRED, NO_COLUMN, NOT_SCHEDULED, OUT_OF_SEGMENTS, REACHED, RESCHEDULE, World
 
-_PREDRAWN_ROWS = 2**10  # rows of traits and stays that are drawn at a time
+_PREDRAWN_ROWS = 2**10  # rows of traits and stays that are drawn at a time; a seed's numbers depend on it
+_PREDRAWN_ROWS_FOR_COURSES = 2**13  # every course takes a row, and not just every newcomer
 _SPARE_ROWS = 256  # an array that grows gets so many more, so that a small one does not grow again at once
 _NO_ORDERS = np.zeros((0, 2), np.int64)
 
@@ -122,8 +123,9 @@ class SellkeDriver:
     def _predraw(self) -> None:
         """Draw traits and stays ahead of need, since the event loop cannot call NumPy's samplers."""
         agents = self.rules.model.agents
-        columns = [trait_values(trait, self.rng, _PREDRAWN_ROWS) for trait in agents.traits.values()]
-        columns += [unit_mean(stay, self.rng, _PREDRAWN_ROWS) for stay in agents.stay.values()]
+        rows = _PREDRAWN_ROWS_FOR_COURSES if agents.course_traits else _PREDRAWN_ROWS
+        columns = [trait_values(trait, self.rng, rows) for trait in agents.traits.values()]
+        columns += [unit_mean(stay, self.rng, rows) for stay in agents.stay.values()]
         self.world = self.world._replace(predrawn=np.column_stack(columns) if columns else np.zeros((1, 0)))
         self.state["predrawn_used"] = 0
 

@@ -17,7 +17,9 @@ from .rng import GOLDEN_GAMMA, scramble
 from .starting_state import blocks
 from .state import COURSE_TRAIT, LOG_ENTRY, NOWHERE, World
 
-_MOST_GROWTH = 32  # an array grows by no more than this factor at once, in case the early events are the busiest
+# The early events may be the busiest, so a large array grows by no more than a factor at once.
+_MOST_GROWTH = 16
+_SMALL_ARRAY = 2**23  # rows
 
 
 class _GrowingArray:
@@ -38,7 +40,8 @@ class _GrowingArray:
         """Add rows. `expected_growth` is the factor by which the array is likely to grow after that."""
         length = self._length + len(rows)
         if length > len(self._array):
-            reserved = max(length * min(expected_growth, _MOST_GROWTH), 1.5 * self._length)
+            reserved = min(length * expected_growth, max(length * _MOST_GROWTH, _SMALL_ARRAY))
+            reserved = max(reserved, 1.5 * self._length)
             larger = np.empty((int(reserved), *self._array.shape[1:]), self._array.dtype)
             larger[: self._length] = self.rows
             self._array = larger
@@ -69,7 +72,7 @@ class FullLog:
         starters = slice(0, world.state[0]["next_id"])
         traits = self._effects.starting_traits(world, starters)
         self._start = world.people["compartment"][starters].copy()
-        types = {"time": np.float64, "person": np.int64, "transition": np.int16}
+        types = {"time": np.float64, "person": np.int32, "transition": np.int16}  # to take little memory
         self._columns = {field: _GrowingArray(np.zeros(0, kind)) for field, kind in types.items()}
         self._traits = _GrowingArray(traits[:, ~self._effects.is_per_course])
         self._course_traits = _GrowingArray(traits[:, self._effects.is_per_course])
@@ -77,6 +80,9 @@ class FullLog:
     def add(self, entries: np.ndarray, traits: Floats, expected_growth: float) -> None:
         """Add LOG_ENTRY records, each with the traits of whoever begins a stay by it."""
         is_per_course = self._effects.is_per_course
+        people = self._columns["person"].rows
+        if entries["person"].max() > np.iinfo(people.dtype).max:
+            self._columns["person"] = _GrowingArray(people.astype(np.int64))
         for field, column in self._columns.items():
             column.add(entries[field], expected_growth)
         if not is_per_course.all():

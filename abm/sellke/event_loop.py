@@ -29,6 +29,7 @@ from .state import (
     SHARED_BOUNDS,
     SHARED_VALUES,
     World,
+    as_index,
     outside,
 )
 from .thresholds import MUST_SCAN, choose_shared_transition, must_pause, next_event, scan_for_events, update_clock_rates
@@ -90,7 +91,7 @@ def _fire(world: World, slot: int, index: int) -> int:
     if state.thinned:
         call(state.shared_values, (world.counts, world.coefficients[state.segment], state.now, shared))
     if world.channels[index].event_column == NO_COLUMN:
-        return choose_shared_transition(world, slot, shared)
+        return choose_shared_transition(world, slot, index, shared)
     return call(state.accept_candidate, (world, slot, index, shared))
 
 
@@ -147,6 +148,7 @@ def advance(  # noqa: C901 (a compiled kernel, each of whose returns hands over 
                 state.bounds_expired = state.personal_reads_time
                 continue
             _advance_clocks(world, next_change, wait)
+            channel = as_index(channel)
             slot = first_slot(world, channel)
             transition = _fire(world, slot, channel)
             if transition == FAILED:
@@ -155,4 +157,4 @@ def advance(  # noqa: C901 (a compiled kernel, each of whose returns hands over 
         if transition < 0:  # REJECTED by thinning, or an order to RESCHEDULE
             mark_stale(world, slot)
         else:
-            apply_transition(world, slot, transition)
+            apply_transition(world, as_index(slot), as_index(transition))

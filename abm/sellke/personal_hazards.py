@@ -24,7 +24,6 @@ from .state import (
     ACCUMULATED,
     BAD_RATE,
     FAILED,
-    FIRST_TRANSITION_EVENT,
     GO_ON,
     INPUTS,
     NEAR,
@@ -36,8 +35,8 @@ from .state import (
     SHARED_BOUNDS,
     SINCE_ENTRY,
     TIME_IN,
-    TIMER_EVENT,
     World,
+    as_index,
     outside,
     timer_channel,
 )
@@ -89,9 +88,9 @@ def evaluate_personal_factors(world: World, slot: int, window: float) -> None:
     stride = 1 if window == NO_WINDOW else 2  # with a stride of 1, the two of a pair are the same entry
     for c in range(outside(world)):
         compartment = world.compartments[c]
-        has_range = window != NO_WINDOW and compartment.high < np.inf
-        inputs[stride * c] = compartment.low if has_range else world.counts[c]
-        inputs[stride * c + stride - 1] = compartment.high if has_range else world.counts[c]
+        if compartment.high < np.inf:  # otherwise no personal factor reads this count
+            inputs[stride * c] = world.counts[c] if window == NO_WINDOW else compartment.low
+            inputs[stride * c + stride - 1] = world.counts[c] if window == NO_WINDOW else compartment.high
     for v in range(len(world.variables)):
         first = stride * (outside(world) + v)
         inputs[first], inputs[first + stride - 1] = _least_and_most(world, slot, v, window)
@@ -102,7 +101,7 @@ def evaluate_personal_factors(world: World, slot: int, window: float) -> None:
 @inline
 def _set_contact_ranges(world: World, slot: int, wide: bool) -> None:  # noqa: FBT001 (a kernel takes no keywords)
     """Give each share of a person's contacts a range. One that is not wide holds only the present value."""
-    reads_neighbours = world.compartments[world.people[slot].compartment].reads_neighbours
+    reads_neighbours = world.compartments[as_index(world.people[slot].compartment)].reads_neighbours
     for v in range(len(world.variables)):
         if world.variables[v].kind == NEAR:
             low = high = world.memory[slot, v]
@@ -117,7 +116,7 @@ def _set_contact_ranges(world: World, slot: int, wide: bool) -> None:  # noqa: F
 @inline
 def _total_hazard(world: World, slot: int) -> float:
     """Add up a person's personal hazards, from the factors that were last evaluated."""
-    compartment = world.compartments[world.people[slot].compartment]
+    compartment = world.compartments[as_index(world.people[slot].compartment)]
     total = 0.0
     for j in range(compartment.first_personal, compartment.end):
         total += world.work[SHARED_BOUNDS, j] * world.work[PERSONAL_FACTORS, j]
@@ -128,16 +127,16 @@ def _total_hazard(world: World, slot: int) -> float:
 def _longest_stay(world: World, slot: int) -> float:
     """The time within which a person is sure to take a shared way out. It is infinite if that cannot be foreseen."""
     person = world.people[slot]
-    rate = world.clock_rates[person.compartment]
-    if not world.compartments[person.compartment].steady or rate == 0:
+    channel, rate = world.channels[as_index(person.compartment)], world.clock_rates[as_index(person.compartment)]
+    if not channel.steady or rate == 0:
         return np.inf
-    return (person.threshold * (1 + _ROUNDING) - world.channels[person.compartment].clock) / rate
+    return (person.threshold * (1 + _ROUNDING) - channel.clock) / rate
 
 
 @inline
 def _bound_personal_factors(world: World, slot: int, window: float) -> float:
     """Replace a person's present factors by upper bounds over a window. Return it, or the shorter one that was used."""
-    state, compartment = world.state[0], world.compartments[world.people[slot].compartment]
+    state, compartment = world.state[0], world.compartments[as_index(world.people[slot].compartment)]
     hazard_now = _total_hazard(world, slot)
     wide = compartment.allows_wide_range != 0
     while True:
@@ -153,14 +152,14 @@ def _bound_personal_factors(world: World, slot: int, window: float) -> float:
         window /= _SHORTEN_BY
 
 
-@kernel
+@inline
 def cancel_personal_events(world: World, slot: int) -> None:
     """Cancel a person's personal events. A coupled run keeps the unused part of each threshold, to use it again."""
     for column in range(world.personal_events.shape[1]):
         event = world.personal_events[slot, column]
         if event.threshold != NOT_SCHEDULED:
             index = channel_of(world, slot, column)
-            if world.state[0].coupled and column != TIMER_EVENT:
+            if world.state[0].coupled and index != timer_channel(world):
                 clock_to_go = event.threshold - world.channels[index].clock
                 world.threshold_left[slot, index] = max(clock_to_go, 0.0) * event.factor_bound
             world.channels[index].size -= 1
@@ -172,7 +171,7 @@ def _reschedule(world: World, slot: int) -> bool:
     """Bring a person's personal events up to date, and return whether their rates were valid."""
     if world.people[slot].compartment == NOWHERE:
         return True
-    state, compartment = world.state[0], world.compartments[world.people[slot].compartment]
+    state, compartment = world.state[0], world.compartments[as_index(world.people[slot].compartment)]
     factors = world.work[PERSONAL_FACTORS]
     cancel_personal_events(world, slot)
     if len(world.total_influence):
@@ -184,19 +183,20 @@ def _reschedule(world: World, slot: int) -> bool:
     for j in range(compartment.first_personal, compartment.end):
         if not is_valid_rate(state, j, factors[j]):
             return False
+    longest_stay = _longest_stay(world, slot)
     if compartment.varies:
-        longest_stay = _longest_stay(world, slot) if compartment.ages else state.until
         window = _bound_personal_factors(world, slot, max(min(longest_stay, state.until), _SHORTEST_FLOAT))
-        if window < longest_stay:  # otherwise the person is gone before their upper bounds run out
-            world.personal_events[slot, TIMER_EVENT].threshold = schedule(world, timer_channel(world), window, slot)
+        if compartment.ages and window < longest_stay:  # otherwise they are gone before their upper bounds run out
+            world.personal_events[slot, -1].threshold = schedule(world, timer_channel(world), window, slot, np.inf)
     for j in range(compartment.first_personal, compartment.end):
         if not is_valid_rate(state, j, factors[j]):
             return False
         if factors[j] > 0:
-            index = world.transitions[j].channel
+            index = as_index(world.transitions[j].channel)
             event = world.personal_events[slot, world.channels[index].event_column]
             event.factor_bound = factors[j]
-            event.threshold = schedule(world, index, personal_threshold(world, slot, index) / factors[j], slot)
+            threshold = personal_threshold(world, slot, index) / factors[j]
+            event.threshold = schedule(world, index, threshold, slot, longest_stay)
     return True
 
 
@@ -224,7 +224,7 @@ def reschedule_stale(world: World) -> int:
         if must_pause(world):
             return PAUSED
         state.work_left -= 1
-        slot = np.int64(world.stale[state.stale - 1]) if state.stale else state.stale_below - 1
+        slot = as_index(world.stale[state.stale - 1] if state.stale else state.stale_below - 1)
         if not _reschedule(world, slot):
             return BAD_RATE  # they stay stale, so that nobody can go on as if their rate were 0
         if state.stale:
@@ -244,11 +244,11 @@ def accept_candidate(world: World, slot: int, index: int, shared: np.ndarray) ->
     event = world.personal_events[slot, channel.event_column]
     event.threshold = NOT_SCHEDULED
     channel.size -= 1
-    if channel.event_column == TIMER_EVENT:
+    if index == timer_channel(world):
         return REJECTED
     if state.coupled:  # this threshold is used up
         world.threshold_left[slot, index] = NOT_SCHEDULED
-    j = world.compartments[channel.source].first_personal + channel.event_column - FIRST_TRANSITION_EVENT
+    j = world.compartments[channel.source].first_personal + channel.event_column
     evaluate_personal_factors(world, slot, NO_WINDOW)
     hazard = shared[j] * world.work[PERSONAL_FACTORS, j]
     if not is_valid_rate(state, j, hazard):

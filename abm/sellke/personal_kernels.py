@@ -11,7 +11,7 @@ from opioidsim.core.compile.numba_tools import FLOATS
 from opioidsim.core.compile.references import Reference
 
 from . import personal_hazards, personal_memory
-from .state import World
+from .state import World, as_index
 
 _EXPORTS = """\
 @exported(INTEGER(WORLD))
@@ -24,7 +24,7 @@ def accept_candidate(world, slot, channel, shared):
 
 @exported(INTEGER(WORLD, INTEGER, INTEGER))
 def note_transition(world, slot, transition):
-    personal_memory.note_transition(world, slot, transition)
+    personal_memory.note_transition(world, as_index(slot), as_index(transition))
     return 0
 """
 
@@ -37,6 +37,7 @@ def compile_personal_kernels(world: World) -> dict[str, int]:
             _EXPORTS,
             personal_hazards=personal_hazards,
             personal_memory=personal_memory,
+            as_index=as_index,
             WORLD=Reference(typeof(world)),
             INTEGER=types.int64,
             FLOATS=FLOATS,

@@ -44,7 +44,6 @@ COMPARTMENT = _record(
     end="u4",
     stay_column="i8",  # the column of `World.predrawn` for its stays, or NO_COLUMN if they are exponential
     near_column="i8",  # the column of `World.memory` that adds up a person's contacts here, or NO_COLUMN
-    steady="i8",  # whether the hazards of its shared ways out never change, so that a threshold tells a time
     # What the personal factors of its ways out depend on.
     varies="i8",  # whether one can change with no transition of the person's, so that it needs an upper bound
     ages="i8",  # whether one changes as the stay goes on
@@ -71,12 +70,11 @@ PERSON = _packed_record(
     threshold="f8",  # the clock's reading at which they take a shared way out; on a fixed step, what is left to go
     compartment="i2",
 )
-# Besides that, a person may have one event on the timer, and one for each personal way out of their compartment.
+# Besides that, a person may have an event for each personal way out of their compartment, and lastly one on the timer.
 PERSONAL_EVENT = _record(
     threshold="f8",
     factor_bound="f8",  # the upper bound that the threshold was divided by
 )
-TIMER_EVENT, FIRST_TRANSITION_EVENT = range(2)  # the columns of `World.personal_events`
 NOT_SCHEDULED = -1.0  # in place of a threshold
 
 # The queue, which `bucket_queue.py` explains.
@@ -92,6 +90,7 @@ CHANNEL = _record(
     due_until="i8",  # the largest key that belongs in the due list
     base="i8",  # the key from which the buckets are counted
     first_bucket="u4",  # no earlier bucket holds an event
+    steady="i8",  # whether its clock's rate never changes, so that a threshold tells a time
     source="i8",  # the compartment of the people who wait on it, or NOWHERE for the timer
     event_column="i8",  # their column of `World.personal_events`, or NO_COLUMN if it is a shared channel
 )
@@ -234,3 +233,9 @@ def outside(world: World) -> int:
 def timer_channel(world: World) -> int:
     """The index of the channel whose clock is plain time."""
     return len(world.counts)
+
+
+@inline
+def as_index(number: int) -> int:
+    """Tell the compiler that a number is not negative, so that it need not allow for counting from an array's end."""
+    return number & 0xFFFF_FFFF

@@ -20,33 +20,33 @@ from typing import Any
 
 import numpy as np
 
-from opioidsim.core.compile.intrinsics import branchless_select
+from opioidsim.core.compile.intrinsics import as_bits, branchless_select
 from opioidsim.core.compile.numba_tools import call, inline, kernel
 
 from .bucket_queue import drop_first, first_slot, insert, open_next_bucket, restart
 from .rng import exponential, personal_uniform
 from .state import (
     FAILED,
-    FIRST_TRANSITION_EVENT,
     NO_COLUMN,
     NOT_SCHEDULED,
     NOWHERE,
     REJECTED,
     SHARED_BOUNDS,
-    TIMER_EVENT,
+    as_index,
     World,
     timer_channel,
 )
 
+_INFINITY_BITS = np.float64(np.inf).view(np.uint64)  # those of NaN and of any negative number are larger
 MUST_SCAN = -1  # in place of a channel
-_HORIZON_MARGIN = 1.5
+_HORIZON_MARGIN = 1.2
 _SMALLEST_HORIZON = 1e-300  # for a rate so small that its reach rounds to 0
 
 
 @inline
 def is_valid_rate(state: Any, transition: int, rate: float) -> bool:
     """Whether a rate is finite and not negative. If not, it is noted for the error message."""
-    if 0 <= rate < np.inf:
+    if as_bits(rate + 0.0) < _INFINITY_BITS:  # one comparison does it, once the sum has turned -0.0 into 0.0
         return True
     state.last_transition = transition
     state.invalid_rate = rate
@@ -61,27 +61,29 @@ def must_pause(world: World) -> bool:
 
 
 @inline
-def schedule(world: World, index: int, threshold: float, slot: int) -> float:
-    """Schedule an event for when the clock of channel `index` has advanced by `threshold`, and return that reading."""
-    if world.channels[index].size == 0:
-        restart(world, index)  # nothing waits on the old reading, and a small one loses less to rounding
+def schedule(world: World, index: int, threshold: float, slot: int, gone_within: float) -> float:
+    """Schedule an event for when the clock of channel `index` has advanced by `threshold`, and return that reading.
+
+    If the person is sure to have left within some time, an event that would come later need not go into the queue.
+    """
     channel = world.channels[index]
+    if channel.size == 0:
+        restart(world, index)  # nothing waits on the old reading, and a small one loses less to rounding
     channel.size += 1
     reading = channel.clock + threshold
-    if reading <= channel.horizon:
+    too_late = channel.steady and threshold > world.clock_rates[index] * gone_within
+    if reading <= channel.horizon and not too_late:
         insert(world, index, reading, slot)
     return reading
 
 
 @inline
-def schedule_shared_event(world: World, slot: int, threshold: float) -> None:
-    """Give a person a new threshold for the shared ways out of their compartment."""
-    person = world.people[slot]
-    compartment = world.compartments[person.compartment]
+def schedule_shared_event(world: World, slot: int, c: int, threshold: float) -> None:
+    """Give a person a new threshold for the shared ways out of their compartment, c."""
     if world.state[0].fixed_step:
-        person.threshold = threshold
-    elif compartment.first < compartment.first_personal:
-        person.threshold = schedule(world, np.int64(person.compartment), threshold, slot)
+        world.people[slot].threshold = threshold
+    elif world.compartments[c].first < world.compartments[c].first_personal:
+        world.people[slot].threshold = schedule(world, c, threshold, slot, np.inf)
 
 
 @inline
@@ -89,17 +91,17 @@ def cancel_shared_event(world: World, slot: int) -> None:
     """Cancel a person's event for the shared ways out, if they have one."""
     person = world.people[slot]
     if person.threshold != NOT_SCHEDULED:
-        world.channels[person.compartment].size -= 1
+        world.channels[as_index(person.compartment)].size -= 1
         person.threshold = NOT_SCHEDULED
 
 
 @inline
 def channel_of(world: World, slot: int, event_column: int) -> int:
     """The channel of one of a person's personal events."""
-    if event_column == TIMER_EVENT:
+    if event_column == world.channels[timer_channel(world)].event_column:
         return timer_channel(world)
-    compartment = world.compartments[world.people[slot].compartment]
-    return world.transitions[compartment.first_personal + event_column - FIRST_TRANSITION_EVENT].channel
+    compartment = world.compartments[as_index(world.people[slot].compartment)]
+    return world.transitions[compartment.first_personal + event_column].channel
 
 
 @inline
@@ -122,7 +124,7 @@ def _move_horizon(world: World, index: int) -> None:
     state, channel = world.state[0], world.channels[index]
     state.scanned_channel = index
     state.old_horizon = channel.horizon
-    state.unscanned = state.slots if channel.size else 0
+    state.unscanned = state.slots
     in_reach = channel.clock + _HORIZON_MARGIN * world.clock_rates[index] * state.until
     channel.horizon = max(max(in_reach, 2 * channel.horizon), _SMALLEST_HORIZON)
     channel.next_threshold = channel.horizon
@@ -132,15 +134,17 @@ def _move_horizon(world: World, index: int) -> None:
 def scan_for_events(world: World) -> bool:
     """Queue the events that a horizon has just come to include. Return False if Python must have a turn first."""
     state = world.state[0]
-    index, horizon = state.scanned_channel, world.channels[state.scanned_channel].horizon
+    index = as_index(state.scanned_channel)
+    horizon = world.channels[index].horizon
     while state.unscanned:
         if must_pause(world):
             return False
         state.work_left -= 1
         state.unscanned -= 1
-        threshold = _threshold_on(world, index, state.unscanned)
+        slot = as_index(state.unscanned)
+        threshold = _threshold_on(world, index, slot)
         if state.old_horizon < threshold <= horizon:
-            insert(world, index, threshold, state.unscanned)
+            insert(world, index, threshold, slot)
     return True
 
 
@@ -180,10 +184,14 @@ def next_event(world: World, stop: float) -> tuple[int, float]:
         shortest = np.inf
         for index in range(len(world.channels)):
             channel = world.channels[index]
-            wait = max(channel.next_threshold - channel.clock, 0.0) / world.clock_rates[index]
-            is_sooner = wait < shortest  # this is false for NaN, which a clock that stands still may give
-            soonest = branchless_select(is_sooner, index, soonest)
-            shortest = branchless_select(is_sooner, wait, shortest)
+            if channel.size and world.clock_rates[index] > 0:
+                wait = (channel.next_threshold - channel.clock) / world.clock_rates[index]
+                is_sooner = wait < shortest  # the processor cannot foresee this, so a branch would be slow
+                soonest = branchless_select(is_sooner, index, soonest)
+                shortest = branchless_select(is_sooner, wait, shortest)
+        if shortest < 0:  # by rounding, or because the queue has not been filled
+            shortest = 0.0
+        soonest = as_index(soonest)
         channel = world.channels[soonest]
         if world.state[0].now + shortest > stop:
             return soonest, shortest
@@ -199,11 +207,10 @@ def next_event(world: World, stop: float) -> tuple[int, float]:
 
 
 @inline
-def choose_shared_transition(world: World, slot: int, shared: np.ndarray) -> int:
-    """Choose among the shared ways out, in proportion to their hazards. The result may be REJECTED or FAILED."""
-    state, person = world.state[0], world.people[slot]
-    compartment = world.compartments[person.compartment]
-    choice = personal_uniform(world, slot, np.int64(person.compartment)) * world.clock_rates[person.compartment]
+def choose_shared_transition(world: World, slot: int, c: int, shared: np.ndarray) -> int:
+    """Choose among the shared ways out of compartment c, by their hazards. The result may be REJECTED or FAILED."""
+    state, compartment = world.state[0], world.compartments[c]
+    choice = personal_uniform(world, slot, c) * world.clock_rates[c]  # a compartment's channel has the same index
     running_sum = 0.0
     chosen = compartment.first
     for j in range(compartment.first, compartment.first_personal):
@@ -214,5 +221,5 @@ def choose_shared_transition(world: World, slot: int, shared: np.ndarray) -> int
     if chosen < compartment.first_personal:
         return chosen
     cancel_shared_event(world, slot)
-    schedule_shared_event(world, slot, exponential(state))
+    schedule_shared_event(world, slot, c, exponential(state))
     return REJECTED

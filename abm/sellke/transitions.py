@@ -6,7 +6,7 @@ All that concerns traits, memory and contacts is left to `personal_memory.py`.
 from opioidsim.core.compile.numba_tools import call, inline
 
 from .rng import exponential, personal_value, seed_newcomer
-from .state import NO_COLUMN, NOWHERE, World, outside
+from .state import NO_COLUMN, NOWHERE, World, as_index, outside
 from .thresholds import cancel_shared_event, schedule_shared_event
 
 
@@ -41,13 +41,14 @@ def apply_transition(world: World, slot: int, j: int) -> None:
     cancel_shared_event(world, slot)
     is_arrival = transition.source == outside(world)
     if is_arrival:  # the outside's occupant stays, and waits for the next arrival
-        schedule_shared_event(world, slot, exponential(state))
+        schedule_shared_event(world, slot, outside(world), exponential(state))
         mark_stale(world, slot)
-        slot = _slot_for_arrival(world, j)
+        slot = as_index(_slot_for_arrival(world, j))
     else:
         world.counts[transition.source] -= 1
-    if transition.target != NOWHERE:
-        world.counts[transition.target] += 1
+    leaves, target = transition.target == NOWHERE, as_index(transition.target)
+    if not leaves:
+        world.counts[target] += 1
     world.flows[transition.number] += 1
     if state.personal:
         call(state.note_transition, (world, slot, j))
@@ -66,16 +67,16 @@ def apply_transition(world: World, slot: int, j: int) -> None:
         state.next_id += 1
     person.compartment = transition.target
     person.entered = state.now
-    if transition.target == NOWHERE:
+    if leaves:
         person.id = NOWHERE
         world.vacant[state.vacant] = slot
         state.vacant += 1
     else:
-        stay_column = world.compartments[transition.target].stay_column
+        stay_column = world.compartments[target].stay_column
         if stay_column == NO_COLUMN:
             threshold = exponential(state)
         else:
-            threshold = personal_value(world, slot, transition.target, stay_column)
-        schedule_shared_event(world, slot, threshold)
+            threshold = personal_value(world, slot, target, stay_column)
+        schedule_shared_event(world, slot, target, threshold)
     state.predrawn_used += state.predrawn_read
     state.predrawn_read = 0

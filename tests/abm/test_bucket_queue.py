@@ -68,3 +68,15 @@ def test_cancelled_events_never_fire_and_do_not_pile_up(coupled):
     town = osim.Community(model, until=1, history=False, rng=1, coupled=coupled)
     town.advance(1)
     assert town.arrays.world.channels["stored"].sum() < 500 < town.flows["out"]
+
+
+def test_a_rate_of_minus_zero_moves_nobody():
+    model = chain(("go", "A", "B", "(B - 0.5) * (B > 0.5)"), ("other", "C", "D", 1), A=10, B=0, C=10, D=0)
+    run = simulate(model, "agents", times=[50])
+    assert (run["A"][0, 0], run["D"][0, 0]) == (10, 10)
+
+
+def test_a_huge_rate_out_of_an_empty_compartment_does_no_harm():
+    model = chain(("come", "A", "B", 0.01), ("go", "B", "C", 1e307), A=300, B=0, C=0)
+    history = simulate(model, "agents", times=[5_000]).history
+    assert history["transition"].tolist() == ["come", "go"] * 300

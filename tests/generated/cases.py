@@ -354,13 +354,14 @@ class _Maker:
         source, _, rate = case.moves[key]
         ones = [
             "risk",
-            f"(entries({source}) >= 1)",
+            f"(entries({source}) >= 1) * (times({key}) >= 0)",
             "(since_entry >= 0)",
-            f"(time_in({source}) >= 0)",
+            f"(time_in({source}) >= 0) * (accumulated(dose) >= 0) * dose / 2",
             "(came_from(S) <= 1)",
         ]
         case.agent_rates[key] = f"({rate}) * {self.rng.choice(ones)}"
         case.agents["traits"] = {"risk": {"distribution": "choice", "values": [1.0]}}
+        case.agents["traits"]["dose"] = {"distribution": "constant", "value": 2.0, "per": source}
         others = sorted({move[0] for move in case.moves.values()} - {None, source})
         if others and not case.breaks and "season" not in case.features:
             case.agents["stay"] = {self.rng.choice(others): {"distribution": "gamma", "shape": 1}}
