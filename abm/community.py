@@ -1,17 +1,20 @@
 """`Community`, the Mesa model of the agent engine, whose people move between compartments in continuous time.
 
 The state of the people is kept in arrays, where the compiled code of `sellke/` finds their events. This module gives
-those arrays the face that a Mesa user expects. It keeps one `Person` object for each occupied *slot*, or row, of the
-arrays, and calls the methods that a subclass has overridden. If none is overridden, many events pass in one compiled
-call, and the objects are brought up to date afterwards. The path is the same either way.
+those arrays the face that a Mesa user expects, and leaves the work to others:
+
+- `registry.py` makes a `Person` object for whoever is looked at, and calls the hooks that a subclass has overridden.
+  If none is, many events pass in one compiled call. The path is the same either way.
+- `clock.py` puts transitions, steps and the scheduled events of `scheduled.py` in order of time.
+- `seeding.py` reads seeds, and `copying.py` and `portable_functions.py` make copies and pickles.
 """
 
-import contextlib
+import copy
 import functools
-import gc
 import os
-from collections.abc import Callable, Iterator
-from typing import Any
+import warnings
+from collections.abc import Callable
+from typing import Any, Self, SupportsIndex
 
 import mesa
 import numpy as np
@@ -21,14 +24,17 @@ from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import load
 from opioidsim.core.model.compartmental import Model, require_people
 from opioidsim.core.results.histories import Histories
-from opioidsim.core.seeds import resolve_seed
 from opioidsim.core.typing import Floats
-from opioidsim.core.validate import pick, positive_number
+from opioidsim.core.validate import history_setting, pick, positive_number
 
-from .contact_network import lay_out, make_space
+from . import copying
+from .clock import Clock
+from .contact_network import lay_out
 from .hazards import Rules
 from .person import Person
 from .ram_limit import check_memory
+from .registry import LazyModel, Registry
+from .seeding import Seed, branch_streams, checked_seed, chosen_seed
 from .sellke.driver import SellkeDriver
 from .sellke.state import NOWHERE, RESCHEDULE
 
@@ -41,24 +47,15 @@ def _cached_rules(identity: int, model: Model, population: int | None, until: fl
     return Rules(model, population, until, coupled=coupled)
 
 
-@contextlib.contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Pause Python's cycle collector, which would walk through all the people again and again as they are made."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-class Community(mesa.Model):
+class Community(LazyModel):
     """One replicate of the agent engine, as a Mesa model that you can step, inspect and subclass.
 
     Each `step()` advances time by `interval`, through every event in that time. So `interval` only sets how often you
     look, and the path is the same for any value. To intervene, subclass it and override `step` or `on_transition`, or
     set `person_class`. Then pass the subclass to `simulate(model, "agents", community=...)`.
+
+    A community can be deep-copied or pickled, and the copy goes on exactly as the original would. Call `reset_rng` on
+    it for a different future.
 
     Parameters
     ----------
@@ -67,20 +64,25 @@ class Community(mesa.Model):
     population : int, optional
         The population size N. By default it is the model's.
     until : float, optional
-        The time up to which the rates are prepared at first, in the model's unit of time. By default it is the
-        model's. The community can run past it.
+        The time at which `running` turns False, in the model's unit of time. By default it is the model's. The
+        community can be stepped past it.
     interval : float, optional
         The time that one `step()` covers. By default it is `time_step` if that is given, or else `until / 100`.
     time_step : float, optional
         Move people only at multiples of this time, to see the bias that a fixed step brings. By default time is
         continuous, and the simulation is exact.
-    history : bool, default True
-        Whether to log every transition, which `histories` and `Person.history` need.
-    rng : int, optional
+    history : bool or int, default True
+        Whether to log every transition, which `histories` and `Person.history` need. A number keeps the histories of
+        a random sample of that many people.
+    rng : int, sequence of int, SeedSequence, BitGenerator or Generator, optional
         The seed. By default a fresh one is drawn.
     coupled : bool, default False
         Give each person separate random streams, so that communities with the same `rng` use common random numbers
         even if their parameters differ.
+    seed : int, optional
+        Mesa's older name for `rng`.
+    scenario : mesa.experimental.scenarios.Scenario, optional
+        It is kept as `scenario` for a subclass to read, and its `rng` is the seed. It changes no parameter.
 
     Attributes
     ----------
@@ -90,10 +92,8 @@ class Community(mesa.Model):
         The population size N.
     until, interval : float
         The arguments of those names, with their defaults filled in.
-    drawn_from : int
-        The seed. Pass it as `rng` to repeat the run.
-    space : mesa.discrete_space.Network or None
-        The contact network, with one cell for each person, if the model lays one out.
+    running : bool
+        True until the time `until` is reached, or until your code sets it to False.
     person_class : type
         The class of the agents. A subclass may set it to a subclass of `Person`.
     arrays : SellkeDriver
@@ -138,12 +138,18 @@ class Community(mesa.Model):
         until: float | None = None,
         interval: float | None = None,
         time_step: float | None = None,
-        history: bool = True,
-        rng: int | None = None,
+        history: bool | int = True,
+        rng: Seed | None = None,
         coupled: bool = False,
+        seed: int | None = None,
+        scenario: Any = None,
     ) -> None:
-        self.drawn_from = resolve_seed(rng)
-        super().__init__(rng=self.drawn_from)
+        rng = chosen_seed(rng, seed, scenario)
+        self._first_seed = self._latest_seed = copy.deepcopy(rng)  # a generator changes as it is used
+        super().__init__(rng=rng)
+        if scenario is not None:
+            self.scenario = scenario
+        history = history_setting(history)
         self.definition = require_people(model if isinstance(model, AbstractModel) else load(model))
         self.until = self.definition.until if until is None else positive_number("until", until)
         if time_step is not None:
@@ -160,20 +166,29 @@ class Community(mesa.Model):
         rules = _cached_rules(id(self.definition), self.definition, population, self.until, coupled=bool(coupled))
         self.population = rules.network.population
         check_memory(self.definition, self.population, float(rules.network.initial.sum()), coupled=coupled)
-        with _without_garbage_collection():
-            network = lay_out(self.definition, self.population, self.random)
-            self.space = None if network is None or type(self) is Headcount else make_space(network, self.random)
+        network = lay_out(self.definition, self.population, self.random)
         # The driver holds every person's state in arrays, and runs the compiled event loop on them.
         self.arrays = SellkeDriver(rules, self.rng, network, history=history, time_step=time_step)
 
-        # The agent in each slot, and their id, as of the last update. The arrays may have moved on since.
-        self._person_in_slot: list[Person | None] = []
-        self._id_in_slot = np.zeros(0, np.int64)
-        self._histories: Histories | None = None
-        self._final_time = np.inf
-        self._report_time: Callable[[float], None] = lambda now: None
-        self._has_hooks = self._overrides("on_transition")
-        self._update_agents()
+        self._histories: tuple[tuple[float, float], Histories] | None = None  # with the moment that they describe
+        self._held_functions: list[Callable[..., Any]] = []  # see `copying`
+        self._clock = Clock(self)
+        self._registry = Registry(self, has_hooks=self._overrides("on_transition"))
+        if self._sees_people_made():
+            self._registry.bring_everyone_in()
+
+    def _overrides(self, method: str) -> bool:
+        """Whether a user's community class or person class has replaced this method."""
+        in_community = getattr(type(self), method) is not getattr(Community, method)
+        return in_community or getattr(self.person_class, method) is not getattr(Person, method)
+
+    def _sees_people_made(self) -> bool:
+        """Whether a user's code runs as people are made or removed. It may draw random numbers, so it cannot wait."""
+        users_classes = {*self.person_class.__mro__} - {*Person.__mro__}
+        if any("__init__" in vars(kind) or "remove" in vars(kind) for kind in users_classes):
+            return True
+        methods = ("register_agent", "deregister_agent")
+        return any(getattr(type(self), method) is not getattr(Community, method) for method in methods)
 
     def on_transition(self, person: Person, transition: str) -> None:
         """Override this to act just after every transition. It is called before the person's `on_transition`.
@@ -186,24 +201,40 @@ class Community(mesa.Model):
             The name of the transition.
         """
 
+    # Time.
+
+    @property
+    def now(self) -> float:
+        """The present time, in the model's unit."""
+        return self.arrays.now
+
+    @property
+    def time(self) -> float:
+        """Mesa's name for `now`."""
+        return self.arrays.now
+
+    @time.setter
+    def time(self, time: float) -> None:
+        if "arrays" in vars(self) and time != self.now:  # Mesa sets it to 0 before there are any arrays
+            raise SettingsError("time is the community's clock, and cannot be set. Move it with advance or step.")
+
     def step(self) -> None:
         """Advance by `interval`, and then call each person's `step` in random order, if their class has one.
 
         A subclass that overrides this must call `super().step()`.
         """
-        steps_so_far = self.now / self.interval
-        if abs(steps_so_far - round(steps_so_far)) < 1e-9:
-            end = (round(steps_so_far) + 1) * self.interval  # so that rounding does not add up over many steps
-        else:
-            end = self.now + self.interval
-        self.advance(min(end, self._final_time))
+        self._clock.cover_interval()
         if self.person_class.step is not Person.step:
             for person in self.people().shuffle():
                 if person.present:
                     person.step()
 
+    def _wrapped_step(self, *args: Any, **kwargs: Any) -> None:
+        """Mesa puts this in place of `step` on each model, and keeps the real one as `_user_step`."""
+        self._clock.take_step(functools.partial(self._user_step, *args, **kwargs))
+
     def advance(self, until: float) -> None:
-        """Go through every event up to a time. This calls no `step` method.
+        """Go through every transition and scheduled event up to a time. This calls no `step` method.
 
         Parameters
         ----------
@@ -219,14 +250,67 @@ class Community(mesa.Model):
         """
         if until != self.now and positive_number("until", until) < self.now:
             raise SettingsError(f"Time only moves forward, and it is already t = {self.now:g}.")
-        self._call_hooks(self.arrays.run(float(until), report_each=self._has_hooks, tick=self._report_time))
-        if not self._has_hooks:
-            self._update_agents()
+        self._clock.advance(float(until))
 
-    @property
-    def now(self) -> float:
-        """The present time, in the model's unit."""
-        return self.arrays.now
+    def run_until(self, end_time: float) -> None:
+        """Advance to a time, with a `step` that ends at each multiple of `interval` on the way.
+
+        Parameters
+        ----------
+        end_time : float
+            The time to reach, in the model's unit. If it has passed, this only warns, as in Mesa.
+        """
+        if end_time != 0:
+            positive_number("end_time", end_time)
+        if end_time < self.now:
+            warnings.warn(f"It is already t = {self.now:g}, which is past {end_time:g}.", RuntimeWarning, stacklevel=2)
+        else:
+            self._clock.run_until(float(end_time))
+
+    _advance_time = run_until  # what Mesa's simulators call
+
+    def run_for(self, duration: float) -> None:
+        """Advance by a length of time, as `run_until` does.
+
+        Parameters
+        ----------
+        duration : float
+            The length, in the model's unit.
+        """
+        if duration != 0:
+            positive_number("duration", duration)
+        self.run_until(self.now + duration)
+
+    def run_model(self) -> None:
+        """Step for as long as `running` is True. The last step is cut short if it would pass `until`."""
+        while self.running:
+            self._clock.step_within(self.until)
+
+    def run_through(self, times: Floats, tick: Callable[[float], None]) -> Floats:
+        """Run a new community through some output times. `simulate` calls this for each replicate.
+
+        Parameters
+        ----------
+        times : ndarray of float
+            The increasing output times.
+        tick : callable
+            It is called now and then with the time reached, to report progress.
+
+        Returns
+        -------
+        ndarray
+            A column for each time. It has a row for each compartment's count, and then one for each transition's flow.
+
+        Raises
+        ------
+        SettingsError
+            If a subclass's `step` does not advance time.
+        """
+        # If no `step` is overridden, stepping would change nothing, and one call of `advance` is faster.
+        self._clock.run_through(times, tick, in_steps=self._overrides("step"))
+        return self.arrays.outputs
+
+    # The state.
 
     @property
     def counts(self) -> dict[str, int]:
@@ -256,12 +340,11 @@ class Community(mesa.Model):
         ------
         SettingsError
             If the model has no such compartment.
+        LimitError
+            If their objects would not fit in memory.
         """
-        selected = self._id_in_slot != NOWHERE
-        if compartment is not None:
-            index = pick(self.arrays.rules.index, compartment, "compartment")
-            selected &= self.arrays.world.people["compartment"][: len(selected)] == index
-        people = [self._person_in_slot[slot] for slot in np.flatnonzero(selected)]
+        index = None if compartment is None else pick(self.arrays.rules.index, compartment, "compartment")
+        people = self._registry.people_in(self._registry.occupied_slots(index))
         return mesa.agent.AgentSet(people, random=self.random)
 
     @property
@@ -269,49 +352,57 @@ class Community(mesa.Model):
         """The tables of events, prescriptions and people so far. They need `history=True`."""
         if not self.arrays.history:
             raise SettingsError("This community keeps no histories. Make it with history=True.")
-        if self._histories is None:
-            self._histories = Histories(self.definition, [self.arrays.log()], self.now)
-        return self._histories
+        moment = (self.now, self.arrays.world.flows.sum())
+        if self._histories is None or self._histories[0] != moment:
+            self._histories = (moment, Histories(self.definition, [self.arrays.log()], self.now))
+        return self._histories[1]
 
-    def run_through(self, times: Floats, tick: Callable[[float], None]) -> Floats:
-        """Run a new community through some output times. `simulate` calls this for each replicate.
+    @functools.cached_property
+    def space(self) -> Any:
+        """The contact network as a `mesa.discrete_space.Network` with a cell for each person, or None without one."""
+        return self._registry.build_space()
+
+    # Seeds and copies.
+
+    @property
+    def drawn_from(self) -> int | np.random.Generator:
+        """The seed with which the community began. Pass it as `rng` to repeat the run."""
+        return copy.deepcopy(self._first_seed)
+
+    def reset_rng(self, rng: Seed | None = None) -> None:
+        """Seed `rng` and `random` again, and draw a new future from the present state.
+
+        The past, the network, people's traits and the end of a shaped stay that is under way all stay as they are.
 
         Parameters
         ----------
-        times : ndarray of float
-            The increasing output times.
-        tick : callable
-            It is called now and then with the time reached, to report progress.
-
-        Returns
-        -------
-        ndarray
-            A column for each time. It has a row for each compartment's count, and then one for each transition's flow.
-
-        Raises
-        ------
-        SettingsError
-            If a subclass's `step` does not advance time.
+        rng : int, sequence of int, SeedSequence, BitGenerator or Generator, optional
+            The new seed. By default it is the latest one again, as in Mesa.
         """
-        self.arrays.record(times)
-        self._final_time = float(times[-1])
-        self._report_time = tick
-        if self._overrides("step"):  # otherwise stepping would change nothing, and one call of `advance` is faster
-            while self.now < self._final_time * (1 - 1e-12):
-                before = self.now
-                self.step()
-                if self.now == before:
-                    raise SettingsError(f"{type(self).__name__}.step did not advance time. Call super().step() in it.")
-        self.advance(max(self._final_time, self.now))
-        return self.arrays.outputs
+        seed = copy.deepcopy(self._latest_seed) if rng is None else checked_seed(rng)
+        self._latest_seed = copy.deepcopy(seed)
+        super().reset_rng(seed)
+        for_transitions, for_random = branch_streams(self.rng, float(self.now))
+        self.random.seed(for_random)
+        self.arrays.reseed(for_transitions)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return copying.blank, (type(self), copying.made_with()), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return copying.state_of(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        copying.restore(self, state)
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)  # two communities cannot share their people
 
     def release(self) -> None:
-        """Free the memory of a community that is no longer needed. It cannot be used afterwards.
-
-        Mesa 3.3 keeps a reference to every model that has made an agent, so Python would otherwise never free it.
-        """
-        getattr(mesa.Agent, "_ids", {}).pop(self, None)
+        """Free the community's memory now, and not when Python next collects garbage. It cannot be used afterwards."""
         self.__dict__.clear()
+
+    # For `Person`.
 
     def carry_out(self, slot: int, transition: str | None) -> None:
         """Make a transition now, with no checks. `Person.move` and `Person.set_trait` call this, so use those.
@@ -324,7 +415,11 @@ class Community(mesa.Model):
             The name of the transition. With None, the person's events are only rescheduled.
         """
         number = RESCHEDULE if transition is None else self.arrays.rules.order.index(transition)
-        self._call_hooks(self.arrays.order(np.array([[slot, number]], np.int64), report_each=True))
+        self._histories = None
+        if self.id_in(slot) != NOWHERE:
+            self._registry.people_in([slot])  # the hooks will need their object, even if they leave
+        for moved, made in self.arrays.order(np.array([[slot, number]], np.int64), report_each=True):
+            self._registry.call_hooks(moved, self.arrays.rules.order[made])
 
     def id_in(self, slot: int) -> int:
         """Find who occupies a row of the arrays.
@@ -339,58 +434,8 @@ class Community(mesa.Model):
         int
             That person's `unique_id`, or -1 if the row is empty.
         """
-        return self.arrays.world.people.item(slot)[0]  # the id is the first field, and `item` is the fastest way to it
-
-    def _overrides(self, method: str) -> bool:
-        """Whether a user's community class or person class has replaced this method."""
-        in_community = getattr(type(self), method) is not getattr(Community, method)
-        return in_community or getattr(self.person_class, method) is not getattr(Person, method)
-
-    def _call_hooks(self, events: Iterator[tuple[int, int]]) -> None:
-        """Run the driver's iterator to its end, and call both `on_transition` methods for each event that it yields."""
-        for slot, number in events:
-            self._histories = None
-            transition = self.arrays.rules.order[number]
-            self._add_new_slots()
-            person = self._person_in_slot[slot]
-            if self._id_in_slot[slot] != self.id_in(slot):
-                self._replace_agent(slot)
-            if person is None:  # an arrival, whose agent has only now been made
-                person = self._person_in_slot[slot]
-            assert person is not None
-            self.on_transition(person, transition)
-            person.on_transition(transition)
-        self._histories = None
-
-    def _add_new_slots(self) -> None:
-        """Lengthen the lists of agents to match the arrays."""
-        new_slots = int(self.arrays.state["slots"]) - len(self._person_in_slot)
-        if new_slots:
-            self._person_in_slot += [None] * new_slots
-            self._id_in_slot = np.append(self._id_in_slot, np.full(new_slots, NOWHERE))
-
-    def _update_agents(self) -> None:
-        """Remove the agents of those who have gone, and make agents for those who have come."""
-        self._add_new_slots()
-        present_ids = self.arrays.world.people["id"][: len(self._id_in_slot)]
-        with _without_garbage_collection():
-            for slot in np.flatnonzero(self._id_in_slot != present_ids).tolist():
-                self._replace_agent(slot)
-
-    def _replace_agent(self, slot: int) -> None:
-        previous = self._person_in_slot[slot]
-        if previous is not None:
-            previous.remove()
-        person_id = self.id_in(slot)
-        self._id_in_slot[slot] = person_id
-        self._person_in_slot[slot] = None if person_id == NOWHERE else self.person_class(self, slot)
+        return self.arrays.id_in(slot)
 
 
 class Headcount(Community):
-    """A community that makes no `Person` objects, for callers that read only its counts and its log.
-
-    Its path is the same, and it is much quicker to set up.
-    """
-
-    def _update_agents(self) -> None:
-        pass
+    """A community whose callers read only its counts and its log. Any community then makes no `Person` objects."""

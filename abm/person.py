@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from mesa.discrete_space import CellAgent
 
@@ -22,12 +22,22 @@ if TYPE_CHECKING:
     from .community import Community
 
 
+def refuse_to_add(person_class: type[Person]) -> NoReturn:
+    """Explain why a user cannot make a person."""
+    raise SettingsError(
+        f"Only a Community can make a {person_class.__name__}, or its counts would be wrong. For more people, raise "
+        "the population or give the model a transition with no 'from'. To use your class, set it as the person_class "
+        "of a Community. For an agent that is not counted, such as a doctor, subclass mesa.Agent."
+    )
+
+
 class Person(CellAgent):
     """One person in a `Community`, as a Mesa agent.
 
-    The community makes these objects. To give people attributes or behaviour, subclass `Person`, override `step` or
-    `on_transition`, and set the subclass as the `person_class` of a subclass of `Community`. A person changes
-    compartment only by a transition, so call `move`: assigning to `compartment` is an error.
+    The community makes these objects, each when it is first needed. To give people attributes or behaviour, subclass
+    `Person`, override `step` or `on_transition`, and set the subclass as the `person_class` of a subclass of
+    `Community`. If it has an `__init__` or a `remove`, everyone is made at the start. A person changes compartment only
+    by a transition, so call `move`: assigning to `compartment` is an error.
 
     Parameters
     ----------
@@ -40,8 +50,11 @@ class Person(CellAgent):
     ----------
     unique_id : int
         Their number, which is also in the `person` column of the histories.
-    cell : mesa.discrete_space.Cell or None
-        Their node of the contact network, if there is one.
+
+    Raises
+    ------
+    SettingsError
+        If anyone but the community makes one.
 
     Examples
     --------
@@ -66,11 +79,29 @@ class Person(CellAgent):
     model: Community
 
     def __init__(self, model: Community, slot: int) -> None:
-        super().__init__(model)
+        if not hasattr(model, "_registry"):
+            refuse_to_add(type(self))
+        model._registry.check_invitation(self, slot)
         self._slot = slot
-        self.unique_id = model.id_in(slot)
-        if model.space is not None:
-            self.cell = model.space[slot]
+        super().__init__(model)
+        if model._registry.space is not None:
+            self.cell = model._registry.space[slot]
+
+    @classmethod
+    def create_agents(cls, model: Community, n: int, *args: Any, **kwargs: Any) -> None:
+        """Refuse Mesa's way to add agents, since people arrive only by the model's transitions.
+
+        Parameters
+        ----------
+        model, n, *args, **kwargs
+            As for `mesa.Agent.create_agents`.
+
+        Raises
+        ------
+        SettingsError
+            Always.
+        """
+        refuse_to_add(cls)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.unique_id}: {self.compartment or 'gone'}>"
@@ -104,19 +135,32 @@ class Person(CellAgent):
 
     @property
     def traits(self) -> dict[str, float]:
-        """A copy of the person's traits, which is empty once they have gone. Change a trait with `set_trait`."""
-        if not self.present:
-            return {}
-        names = self.model.definition.agents.traits
-        values = self.model.arrays.world.memory[self._slot, : len(names)].tolist()
-        return dict(zip(names, values, strict=True))
+        """A copy of the person's traits, which is empty once they have gone. Change a trait with `set_trait`.
+
+        A trait that is drawn for each course, such as a dose, is 0 outside a course.
+        """
+        return self.model.arrays.traits_of(self._slot) if self.present else {}
+
+    @property
+    def cell(self) -> Any:
+        """The person's node of the contact network, or None. The first use builds the community's `space`."""
+        if self._mesa_cell is None and self.present:
+            self.model._registry.build_space()
+        return self._mesa_cell
+
+    @cell.setter
+    def cell(self, cell: Any) -> None:
+        if self.present:
+            self.model._registry.build_space()
+        CellAgent.cell.fset(self, cell)
 
     @property
     def neighbours(self) -> list[Person]:
         """The person's contacts on the network. The list is empty if the model lays out no network."""
-        if self.cell is None:
+        network = self.model.arrays.network
+        if network is None or not self.present:
             return []
-        return [neighbour for cell in self.cell.neighborhood for neighbour in cell.agents]
+        return self.model._registry.people_in(network.neighbours_of(self._slot))
 
     @property
     def history(self) -> pd.DataFrame:
@@ -168,6 +212,49 @@ class Person(CellAgent):
         """
         return float(self.model.histories.stay_lengths(self.unique_id, compartment).sum())
 
+    def times(self, transition: str) -> int:
+        """Count how often the person has made a transition.
+
+        Parameters
+        ----------
+        transition : str
+            The name of the transition.
+
+        Returns
+        -------
+        int
+            The number of its rows in their `history`.
+
+        Raises
+        ------
+        SettingsError
+            If there is no such transition, or the community does not keep this person's history.
+        """
+        pick(self.model.definition.transitions, transition, "transition")
+        return int((self.history["transition"] == transition).sum())
+
+    def accumulated(self, trait: str) -> float:
+        """Add up a trait over the time that the person has spent in its courses. For a dose, this is their exposure.
+
+        Parameters
+        ----------
+        trait : str
+            The name of a trait that has `per`.
+
+        Returns
+        -------
+        float
+            The sum of each course's value times its length so far, or NaN once the person has gone.
+
+        Raises
+        ------
+        SettingsError
+            If there is no such trait, or it is not drawn for each course.
+        """
+        if pick(self.model.definition.agents.traits, trait, "trait").per is None:
+            raise SettingsError(f"{trait} is lifelong, so it has no courses to add up. Give it a per in the model.")
+        return self.model.arrays.accumulated(self._slot, trait) if self.present else math.nan
+
     def move(self, transition: str) -> None:
         """Make a transition now, whatever its rate. It is counted and logged like any other.
 
@@ -194,21 +281,27 @@ class Person(CellAgent):
         trait : str
             The name of a trait in the model's `[agents.traits]`.
         value : float
-            Its new value.
+            Its new value. For a trait that is drawn for each course, it holds until the present course ends.
 
         Raises
         ------
         SettingsError
-            If there is no such trait, the value is not a finite number, or the person has gone.
+            If there is no such trait, the value is not a finite number, the person has gone, or the trait belongs to
+            a course that they are not in.
         """
-        columns = {name: column for column, name in enumerate(self.model.definition.agents.traits)}
-        column = pick(columns, trait, "trait")
+        per = pick(self.model.definition.agents.traits, trait, "trait").per
         if not self.present or not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise SettingsError(
                 f"Cannot set {trait} of {self!r} to {shorten(value)}. It needs a person who is present, "
                 "and a finite number."
             )
-        self.model.arrays.world.memory[self._slot, column] = value
+        if per is not None and self.compartment not in self.model.definition.course_compartments(trait):
+            course = " or ".join(self.model.definition.course_compartments(trait))
+            raise SettingsError(
+                f"Cannot set {trait} of {self!r}, since it is drawn anew for each course in {course}. "
+                "Set it during a course, for example in on_transition as one begins."
+            )
+        self.model.arrays.set_trait(self._slot, trait, float(value))
         self.model.carry_out(self._slot, None)
 
     def remove(self) -> None:

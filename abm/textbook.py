@@ -22,6 +22,8 @@ from opioidsim.core.typing import Floats, Ints
 from opioidsim.core.validate import fraction
 from opioidsim.core.workload import Workload
 
+from .numbering import NumberingModel
+
 
 class Resident(mesa.Agent):
     """A person, who knows only which compartment they are in."""
@@ -40,7 +42,7 @@ class Resident(mesa.Agent):
             draw -= probability
 
 
-class Town(mesa.Model):
+class Town(NumberingModel):
     """The people of one replicate. `dt` is the length of the next step."""
 
     def __init__(self, network: ReactionNetwork, start: Ints, rng: np.random.Generator) -> None:
@@ -132,7 +134,6 @@ class TextbookAgents(Engine):
                 town.step()
             counts_at.append(town.counts.copy())
             firings_at.append(town.firings.copy())
-        getattr(mesa.Agent, "_ids", {}).pop(town, None)  # or Mesa 3.3 would keep the town alive for ever
         return np.array(counts_at), np.array(firings_at)
 
     def __post_init__(self) -> None:

@@ -43,8 +43,8 @@ class Town:
 
     @property
     def finished(self) -> bool:
-        """Whether the town has reached the horizon, up to the rounding of its many steps."""
-        return self.community.now >= self.view.until * (1 - 1e-9)
+        """Whether the town has reached the horizon."""
+        return not self.community.running
 
     def step(self) -> None:
         """Advance by one step, unless the town has finished."""
@@ -62,7 +62,7 @@ class Town:
 
     def layout(self) -> dict[str, Any]:
         """Describe what does not change as the town plays: the colours, and where each dot stands."""
-        model, space = self.community.definition, self.community.space
+        model, network = self.community.definition, self.community.arrays.network
         largest = int(np.argmax(list(self.community.counts.values())))
         layout: dict[str, Any] = {
             "compartments": legend(model),
@@ -70,14 +70,15 @@ class Town:
             "until": self.view.until,
             "unit": time_units(model),
         }
-        if space is None:
+        if network is None:
             # People start in order of compartment, so the dots of the grid are shuffled.
             layout["order"] = np.random.default_rng(0).permutation(len(self._rows())).tolist()
         else:
-            positions = np.array(list(nx.spring_layout(space.G, seed=0, iterations=40).values()))
+            graph = network.graph()
+            positions = np.array(list(nx.spring_layout(graph, seed=0, iterations=40, weight=None).values()))
             in_unit_square = (positions - positions.min(axis=0)) / np.maximum(np.ptp(positions, axis=0), 1e-9)
-            layout["places"] = in_unit_square[np.argsort(list(space.G))].round(4).tolist()
-            layout["edges"] = [list(edge) for edge in space.G.edges][:_MOST_EDGES]
+            layout["places"] = in_unit_square[np.argsort(list(graph))].round(4).tolist()
+            layout["edges"] = [list(edge) for edge in graph.edges][:_MOST_EDGES]
         return layout
 
     def follow_dot(self, dot: int) -> None:

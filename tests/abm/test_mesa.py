@@ -10,7 +10,7 @@ from support import chain, python, simulate
 import opioidsim as osim
 from opioidsim.abm.community import Headcount
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*rounds to nobody")
+pytestmark = pytest.mark.filterwarnings("ignore:.*rounds to nobody", "ignore:AgentSet.__getitem__")
 
 
 @pytest.mark.parametrize("name", ["spahr", "vicodin-cvt"])
@@ -137,3 +137,35 @@ def test_worker_processes_under_spawn_with_a_class_from_main(tmp_path, as_file):
     (tmp_path / "study.py").write_text(UNGUARDED)
     result = python(*(["study.py"] if as_file else ["-c", UNGUARDED]), cwd=tmp_path)
     assert (result.stdout, result.stderr) == ("True True\n", "")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Passing agent_portrayal", "ignore:(?s).*rules of hooks")
+def test_solara_viz_draws_steps_and_resets_a_community():
+    pytest.importorskip("altair")
+    solara = pytest.importorskip("solara")
+    import ipyvuetify
+    from mesa.visualization import SolaraViz, SpaceRenderer, make_plot_component
+    from mesa.visualization.components import AgentPortrayalStyle
+
+    class Town(osim.Community):
+        def __init__(self, **kwargs):
+            super().__init__("spar-illicit-network", until=2, interval=1, **kwargs)
+            self.datacollector = mesa.DataCollector({"A": lambda town: town.counts["A"]})
+            self.datacollector.collect(self)
+
+    def press(label):
+        page.find(ipyvuetify.Btn, children=[label]).widget.click()
+
+    town = solara.reactive(Town(population=40, rng=1))
+    renderer = SpaceRenderer(town.value, backend="matplotlib")
+    renderer.draw_agents(lambda person: AgentPortrayalStyle(color="red" if person.compartment == "A" else "grey"))
+    settings = {"population": 30, "rng": 2}
+    shown = SolaraViz(town, renderer, components=[make_plot_component("A")], model_params=settings)
+    _, page = solara.render(solara.AppLayout(children=[shown]), handle_error=False)
+    press("Step")
+    press("Step")
+    assert town.value.now == 2 and page.find(ipyvuetify.Btn, children=["Step"]).widget.disabled
+    press("Reset")
+    assert (town.value.now, town.value.population, town.value.drawn_from) == (0, 30, 2)
+    page.close()
