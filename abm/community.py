@@ -215,7 +215,7 @@ class Community(LazyModel):
 
     @time.setter
     def time(self, time: float) -> None:
-        if "arrays" in vars(self) and time != self.now:  # Mesa sets it to 0 before there are any arrays
+        if hasattr(self, "arrays") and time != self.now:  # Mesa sets it to 0 before there are any arrays
             raise SettingsError("time is the community's clock, and cannot be set. Move it with advance or step.")
 
     def step(self) -> None:

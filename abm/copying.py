@@ -61,7 +61,7 @@ def state_of(community: Community) -> dict[str, Any]:
 
 def restore(community: Community, state: dict[str, Any]) -> None:
     """Fill a blank community from a copy of the result of `state_of`."""
-    vars(community).update(state)
+    community.__dict__.update(state)
     community._held_functions = []
     for holder, attribute, function, is_weak in state["_held_functions"]:
         setattr(holder, attribute, _weak(function) if is_weak else function)
