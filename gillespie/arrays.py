@@ -3,7 +3,8 @@
 Numba cannot work with a `Process`, so these kernels take two named tuples. A `Mechanism` describes the model and
 never changes. A `Replicate` is the state that the kernels change. Only the rates are compiled for each model: a
 kernel reaches them by address, with `call(address, (counts, coefficients, time, out))`, where `coefficients` is the
-row of numbers for the present time segment. So the kernels themselves are compiled once, for all models.
+row of numbers for the present time segment. So the kernels themselves are compiled once for all models, and once more
+for all those that have SBML events.
 """
 
 from typing import NamedTuple

@@ -38,7 +38,7 @@ def _pass_builder(codegen: Any, level: int) -> Any:
     return llvm.create_pass_builder(codegen._tm, options)  # `_tm` describes the target machine
 
 
-class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
+class _KernelLibrary(JITCodeLibrary):
     """The IR of a kernel and of all that it calls, which can be linked into a caller but cannot be run."""
 
     def _optimize_functions(self, module: Any) -> None:
@@ -67,7 +67,7 @@ class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
         return SimpleNamespace(set_env=lambda name, environment: None)
 
 
-class _EntryLibrary(JITCodeLibrary):  # type: ignore[misc]
+class _EntryLibrary(JITCodeLibrary):
     """The IR of an entry point, and of the wrapper that unpacks its arguments from Python objects."""
 
     def add_ir_module(self, ir_module: Any) -> None:
@@ -89,7 +89,7 @@ class _ShortLoopsLibrary(_EntryLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
-class KernelCompiler(Compiler):  # type: ignore[misc]
+class KernelCompiler(Compiler):
     """Compiles a kernel as far as stage 2."""
 
     library_class: Any = _KernelLibrary

@@ -8,7 +8,8 @@ There are five ways to compile a function, according to who calls it:
 - `entry_point` makes a kernel callable from Python, and keeps the machine code on disk.
 - `@exported` is for generated source, such as a model's rates. A kernel reaches it by its address, through `call`.
 
-All five use NumPy's rules for errors, so a division by zero gives an infinity or NaN and raises nothing.
+All five use NumPy's rules for errors, so a division by zero gives an infinity or NaN and raises nothing. Only an
+entry point and an exported function become machine code by themselves: `compilers` explains why.
 """
 
 import hashlib

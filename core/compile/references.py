@@ -2,7 +2,8 @@
 
 Numba passes a tuple by value, and each array in it as seven numbers or more. A tuple of thirty arrays is then over two
 hundred arguments to every function, which is slow both to compile and to call. `by_reference` stores the tuple once,
-and gives a pointer that reads like it: `world.people` works on both.
+and gives a pointer that reads like it: `world.people` works on both. A kernel that is given a reference is
+annotated with the tuple's class all the same.
 """
 
 import hashlib
@@ -14,7 +15,7 @@ from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
 
-class Reference(types.Type):  # type: ignore[misc]
+class Reference(types.Type):
     """The Numba type of a pointer to a named tuple, whose type is `fields`."""
 
     def __init__(self, fields: Any) -> None:
@@ -37,7 +38,7 @@ class Reference(types.Type):  # type: ignore[misc]
 
 
 @register_model(Reference)
-class _ReferenceModel(models.PrimitiveModel):  # type: ignore[misc]
+class _ReferenceModel(models.PrimitiveModel):
     """In machine code, a reference is a plain pointer."""
 
     def __init__(self, manager: Any, reference: Reference) -> None:
@@ -50,7 +51,7 @@ class _ReferenceModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 @infer_getattr
-class _FieldType(AttributeTemplate):  # type: ignore[misc]
+class _FieldType(AttributeTemplate):
     """Tell Numba the type of `reference.name`."""
 
     key = Reference
