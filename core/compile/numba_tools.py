@@ -84,11 +84,11 @@ def _with_unique_name(function: Any) -> Any:
     return function
 
 
-# The cache is keyed on this text. The function's name is in a comment so that each kernel has a different key.
+# The cache is keyed on this text. The comment in it gives each kernel, and each variant of one, a different key.
 _ENTRY_TEMPLATE = """\
 @njit(SIGNATURE, **OPTIONS)
 def entry({arguments}):
-    return function({arguments})  # {name}, by {compiler}
+    return function({arguments})  # {name}, by {compiler}, without {absent}
 """
 
 
@@ -98,16 +98,32 @@ def entry_point(function: Any, examples: tuple[Any, ...], *, long_loops: bool = 
     The machine code is kept on disk. It releases Python's global interpreter lock, so threads can run it in parallel.
     With `long_loops`, LLVM unrolls and vectorises the loops. That is slow to compile, and pays only in loops of dozens
     of steps, such as those over SIMD lanes.
+
+    A field of a named tuple may be None in some calls and not in others, and each variant is compiled separately. All
+    other types must be the same in every call.
     """
     compiler = EntryCompiler if long_loops else ShortLoopsCompiler
     arguments = ", ".join(f"a{i}" for i in range(len(examples)))
     name = f"{function.__module__}.{function.__name__}"
-    source = _ENTRY_TEMPLATE.format(arguments=arguments, name=name, compiler=compiler.__name__)
+    source = _ENTRY_TEMPLATE.format(
+        arguments=arguments, name=name, compiler=compiler.__name__, absent=_absent(examples)
+    )
     module = loaded_kernel(source)
     if module is None:  # finding the types is slow, so it is done only the first time
         signature, options = tuple(map(typeof, examples)), {**_ENTRY_OPTIONS, "pipeline_class": compiler}
         module = load_kernel(source, njit=njit, function=function, SIGNATURE=signature, OPTIONS=options)
     return module.entry
+
+
+def _absent(values: tuple[Any, ...]) -> list[str]:
+    """Name the fields that are None, in a tuple and in the tuples within it."""
+    names = []
+    for name, value in zip(getattr(values, "_fields", range(len(values))), values, strict=True):
+        if value is None:
+            names.append(str(name))
+        elif isinstance(value, tuple):
+            names += [f"{name}.{inner}" for inner in _absent(value)]
+    return names
 
 
 def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:

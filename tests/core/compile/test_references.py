@@ -36,6 +36,18 @@ def fill(first, second):
 
 
 @kernel
+def count_beds(beds):
+    if beds is None:
+        return 0
+    return len(beds)
+
+
+@kernel
+def beds_in(ward):
+    return count_beds(by_reference(ward).beds)
+
+
+@kernel
 def misspell(ward):
     return by_reference(ward).bed
 
@@ -48,6 +60,12 @@ def test_a_reference_reads_like_its_tuple_and_shares_its_arrays():
     assert beds.tolist() == [211, 212, 213]
     assert run(Ward(beds, False, 10), Ward(beds, True, -11)) == -11
     assert beds.tolist() == [200, 201, 202]
+
+
+def test_a_field_may_be_none_in_one_call_and_an_array_in_the_next():
+    for beds, expected in ((None, 0), (np.zeros(4), 4), (None, 0)):
+        ward = Ward(beds, True, 1)
+        assert entry_point(beds_in, (ward,))(ward) == expected
 
 
 def test_an_unknown_field_is_refused_when_compiling():
