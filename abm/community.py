@@ -38,6 +38,7 @@ from .seeding import Seed, branch_streams, checked_seed, chosen_seed
 from .sellke.driver import SellkeDriver
 from .sellke.state import NOWHERE, RESCHEDULE
 
+_MESA_HAS_A_CLOCK = not mesa.__version__.startswith("3.3.")
 _DEFAULT_STEPS = 100  # the calls of `step` that reach `until`, unless an interval is given
 
 
@@ -211,11 +212,15 @@ class Community(LazyModel):
     @property
     def time(self) -> float:
         """Mesa's name for `now`."""
+        if "time" in vars(self):  # see the setter
+            return vars(self)["time"]
         return self.arrays.now
 
     @time.setter
     def time(self, time: float) -> None:
-        if hasattr(self, "arrays") and time != self.now:  # Mesa sets it to 0 before there are any arrays
+        if not _MESA_HAS_A_CLOCK:  # a subclass was then free to use the name for something else
+            vars(self)["time"] = time
+        elif hasattr(self, "arrays") and time != self.now:  # Mesa sets it to 0 before there are any arrays
             raise SettingsError("time is the community's clock, and cannot be set. Move it with advance or step.")
 
     def step(self) -> None:
@@ -438,4 +443,4 @@ class Community(LazyModel):
 
 
 class Headcount(Community):
-    """A community whose callers read only its counts and its log. Any community then makes no `Person` objects."""
+    """The same as `Community`, which also makes no `Person` objects unless they are touched. Old scripts name it."""

@@ -164,15 +164,15 @@ class Agents(Engine):
 
     def warm_up(self, model: AbstractModel) -> None:
         """Making a small community compiles everything that a large one needs."""
-        Headcount(model, population=None if model.agent_features else 1_000, history=False, rng=0).release()
+        Community(model, population=None if model.agent_features else 1_000, history=False, rng=0).release()
 
     def cheaper_way(self) -> str:
         """Point to leaping."""
         return "Use the tau engine, whose cost does not grow with the population"
 
     def counts_only(self) -> Self:
-        """Keep no histories, and make no `Person` objects unless a user's community may read them."""
-        return dataclasses.replace(self, history=False, community=self.community or Headcount)
+        """Keep no histories."""
+        return dataclasses.replace(self, history=False)
 
     def settings(self) -> dict[str, Any]:
         """A manifest cannot hold a class, so it names a user's community, and `repeat` asks for it again."""

@@ -32,8 +32,8 @@ from .state import (
     NOWHERE,
     REJECTED,
     SHARED_BOUNDS,
-    as_index,
     World,
+    as_index,
     timer_channel,
 )
 

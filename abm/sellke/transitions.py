@@ -73,10 +73,8 @@ def apply_transition(world: World, slot: int, j: int) -> None:
         state.vacant += 1
     else:
         stay_column = world.compartments[target].stay_column
-        if stay_column == NO_COLUMN:
-            threshold = exponential(state)
-        else:
-            threshold = personal_value(world, slot, target, stay_column)
+        is_shaped = stay_column != NO_COLUMN
+        threshold = personal_value(world, slot, target, stay_column) if is_shaped else exponential(state)
         schedule_shared_event(world, slot, target, threshold)
     state.predrawn_used += state.predrawn_read
     state.predrawn_read = 0

@@ -70,13 +70,12 @@ def _check_ssa_work(question: Question, process: Process, max_events: float | No
 
 def by_agents(question: Question, *, max_events: float | None = None) -> Answer:
     """The method "agents": run communities of people, and read the times at zero from each one's event log."""
-    from opioidsim.abm.community import Headcount  # Mesa is slow to import
-    from opioidsim.abm.engine import Agents
+    from opioidsim.abm.engine import Agents  # Mesa is slow to import
 
     network, until = question.network, question.until
     change_in_cases = network.stoichiometry[list(question.watch)].sum(axis=0)
     read_log = functools.partial(_times_from_log, question.watch, change_in_cases, until)
-    engine = Agents(community=Headcount, summarise_log=read_log)
+    engine = Agents(summarise_log=read_log)
     problem = Problem(model=question.model, network=network, times=np.array([until]), until=until)
     replicator = Replicator(engine, problem, question.seed, max_events)
     with reporting(question.progress, f"{question.model.name}: agents") as report:

@@ -1,5 +1,5 @@
 <template>
-  <div class="osim-sheet" :data-busy="!sheet || !!sheet.busy">
+  <div class="osim-sheet" :data-busy="String(!sheet || !!sheet.busy)">
     <div class="pictures" :class="{stale: sheet && sheet.busy === 'Working'}">
       <img v-for="(picture, i) in pictures" :key="i" :src="picture" :alt="'The ' + tab + ' view. ' + sheet.caption">
     </div>

@@ -26,7 +26,7 @@ def test_people_leave_in_the_order_of_their_thresholds_at_the_times_that_those_g
     )
     town = osim.Community(model, until=1, rng=seed)
     town.advance(1e-300)
-    thresholds = town.arrays.world.personal_events["threshold"][:people, 1].copy()
+    thresholds = town.arrays.world.personal_events["threshold"][:people, 0].copy()
     town.advance(1e30)
     events = town.histories.events
     assert events["person"].tolist() == np.argsort(thresholds).tolist()
@@ -78,5 +78,5 @@ def test_a_rate_of_minus_zero_moves_nobody():
 
 def test_a_huge_rate_out_of_an_empty_compartment_does_no_harm():
     model = chain(("come", "A", "B", 0.01), ("go", "B", "C", 1e307), A=300, B=0, C=0)
-    history = simulate(model, "agents", times=[5_000]).history
+    history = simulate(model, "agents", times=[5_000], max_events=np.inf).history
     assert history["transition"].tolist() == ["come", "go"] * 300

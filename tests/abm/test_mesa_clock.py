@@ -43,8 +43,17 @@ def test_time_is_now_in_hooks_too():
     assert (town.time, town.now, town.steps) == (0.3, 0.3, 1)
     town.advance(4)
     assert (town.time, town.steps) == (4, 1) and seen == town.histories.events["time"].tolist()
-    with pytest.raises(osim.SettingsError, match="cannot be set"):
-        town.time = 5
+
+
+def test_time_cannot_be_set_unless_mesa_left_the_name_free():
+    town = osim.Community("spar", population=5_000, rng=1)
+    if hasattr(mesa.Model(), "time"):
+        with pytest.raises(osim.SettingsError, match="cannot be set"):
+            town.time = 5
+    else:
+        town.time = []
+        town.advance(2)
+        assert (town.time, town.now) == ([], 2)
 
 
 def test_run_until_steps_at_each_multiple_of_the_interval():

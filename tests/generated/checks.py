@@ -20,7 +20,6 @@ from scipy import stats
 from scipy.linalg import orth, solve_continuous_lyapunov
 
 import opioidsim as osim
-from opioidsim.abm.community import Headcount
 
 from . import reference
 from .cases import make_case
@@ -278,7 +277,7 @@ class Checks:
         self.sampled("tau", 4_000, coupled=self.case.seed % 4 == 1)
 
     def agents(self):
-        self.sampled("agents", 400, history=False, community=Headcount, coupled=self.case.seed % 4 == 2)
+        self.sampled("agents", 400, history=False, coupled=self.case.seed % 4 == 2)
 
     def leaps(self):
         """In a population large enough to leap, against exact runs, which the check above holds to the reference."""
