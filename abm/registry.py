@@ -14,8 +14,6 @@ a random number, so looking at people never changes what happens to them.
 from __future__ import annotations
 
 import contextlib
-import gc
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import mesa
@@ -23,7 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opioidsim.core.errors import LimitError
-from opioidsim.core.machine import free_memory
+from opioidsim.core.machine import free_memory, without_garbage_collection
 from opioidsim.core.typing import Ints
 
 from .contact_network import make_space
@@ -40,18 +38,6 @@ _CELL_BYTES = 1_200  # with its node of the graph
 _CONTACT_BYTES = 150  # for each end of an edge
 
 _ALWAYS_FIT = 100_000  # for fewer objects than this, the operating system is not asked about memory
-
-
-@contextlib.contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Pause Python's cycle collector, which would walk through all the people again and again as they are made."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _require_memory(count: int, bytes_each: float, what: str) -> None:
@@ -104,7 +90,7 @@ class Registry:
         _require_memory(np.size(slots) - len(self._in_slot), _PERSON_BYTES, "Person objects")
         wanted = np.asarray(slots).tolist()
         if not self.everyone_is_in:
-            with _without_garbage_collection():
+            with without_garbage_collection():
                 for slot in wanted:
                     if slot not in self._in_slot:
                         self._make(slot, self.community.id_in(slot))
@@ -146,7 +132,7 @@ class Registry:
                 bytes_each += _PERSON_BYTES
             _require_memory(nodes, bytes_each, "cells of the space")
             self.bring_everyone_in()
-            with _without_garbage_collection():
+            with without_garbage_collection():
                 self.space = make_space(network, self.community.random)
             for slot, person in self._in_slot.items():
                 person.cell = self.space[slot]
@@ -158,7 +144,7 @@ class Registry:
         """Put the people in some slots on Mesa's lists, in the order of their ids."""
         ids = self._present_ids()[slots]
         order = np.argsort(ids)
-        with _without_garbage_collection():
+        with without_garbage_collection():
             for slot, person_id in zip(slots[order].tolist(), ids[order].tolist(), strict=True):
                 if slot in self._in_slot:
                     self._list(self._in_slot[slot], person_id)

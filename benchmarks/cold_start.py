@@ -35,6 +35,7 @@ CASES = {  # the first arguments of `simulate`
     "tau-threshold": f"{BEDS}, 'tau'",
     "tau-coupled": "'spar', 'tau', coupled=True",
     "agents": "'spar', 'agents'",
+    "agents-traits": "'spar-uneven-risk', 'agents'",
     "ssa": "'spar', 'ssa', replicates=20",
     "ode": "'spar', 'ode'",
 }
@@ -52,7 +53,8 @@ def seconds_used() -> float:
 def first_run(checkout: Path, case: str) -> float:
     """Run a case in a new process with an empty cache, and return the seconds that it took."""
     with tempfile.TemporaryDirectory() as folder:
-        environment = {**os.environ, "PYTHONPATH": str(checkout.parent), "OPIOIDSIM_CACHE": folder}
+        Path(folder, "opioidsim").symlink_to(checkout, target_is_directory=True)  # whatever the checkout is called
+        environment = {**os.environ, "PYTHONPATH": folder, "OPIOIDSIM_CACHE": str(Path(folder, "cache"))}
         before = seconds_used()
         subprocess.run([sys.executable, "-c", SCRIPT.format(CASES[case])], cwd=folder, env=environment, check=True)
         return seconds_used() - before
@@ -67,8 +69,8 @@ def main() -> int:
     checkouts = [HERE] if options.other is None else [HERE, options.other.resolve()]
     for checkout in checkouts:
         # Otherwise Python would import an installed copy, and the two times would be of the same code.
-        if checkout.name != "opioidsim" or not (checkout / "__init__.py").is_file():
-            parser.error(f"{checkout} must be a checkout of the package, in a folder named opioidsim.")
+        if not (checkout / "__init__.py").is_file():
+            parser.error(f"{checkout} must be a checkout of the package.")
     if options.rounds < 1:
         parser.error("--rounds must be at least 1.")
 

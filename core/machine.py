@@ -4,8 +4,11 @@ A container or a SLURM job sees the host's whole processor and memory, but Linux
 control group (cgroup) and of every group above that. Both versions of cgroups are read.
 """
 
+import contextlib
+import gc
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 ROOT = Path("/")  # where /proc and /sys are found
@@ -43,6 +46,18 @@ def free_memory() -> float:
                 used = int(usage) - _statistic(folder / "memory.stat", cache_key) if usage.isdecimal() else 0
                 free = min(free, int(limit) - max(used, 0))
     return float(max(free, 0))
+
+
+@contextlib.contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """Pause Python's cycle collector during work that makes millions of objects, which it would search many times."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _read(path: Path) -> str:

@@ -40,7 +40,7 @@ def estimate(network: ReactionNetwork, until: float) -> Workload:
     )
 
 
-def _worst_case(network: ReactionNetwork, until: float) -> Workload | None:
+def worst_case(network: ReactionNetwork, until: float) -> Workload | None:
     """An upper bound on the workload that needs no ODE. There is one only where the population cannot grow."""
     if network.events or (network.stoichiometry.sum(axis=0) > 0).any():
         return None
@@ -94,7 +94,7 @@ def check_work(
     if limit == math.inf:
         return
     # Most runs are far below the limit, and the worst case shows that without the cost of solving the ODE.
-    worst = _worst_case(network, until)
+    worst = worst_case(network, until)
     with np.errstate(over="ignore", invalid="ignore"):
         if worst is not None and engine.events_of_work(model, worst, replicates) <= limit:
             return

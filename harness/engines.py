@@ -6,6 +6,7 @@ from typing import Any
 
 from opioidsim.core.engine import Engine
 from opioidsim.core.errors import SettingsError, shorten
+from opioidsim.core.machine import without_garbage_collection
 from opioidsim.core.validate import choice, joined
 
 from .engine_list import ENGINES
@@ -15,7 +16,8 @@ EngineLike = str | Engine
 
 def engine_class(name: str) -> type[Engine]:
     """Import the class of a listed engine. An unknown name raises a `SettingsError` that offers the nearest."""
-    return pkgutil.resolve_name(ENGINES[choice("engine", name, tuple(ENGINES))])
+    with without_garbage_collection():  # importing Numba and Mesa makes a great many objects
+        return pkgutil.resolve_name(ENGINES[choice("engine", name, tuple(ENGINES))])
 
 
 def default_engines() -> list[Engine]:

@@ -82,13 +82,26 @@ class Replicator:
         self.check(len(batch))
         engine = self.engine
         if engine.parallelism == "processes":
-            workers = engine.most_workers(self.problem, self.work, len(batch), min(workers, len(batch)))
+            workers = min(workers, len(batch))
+        if engine.parallelism == "processes" and (workers > 1 or not self._fits_at_worst(len(batch))):
+            workers = engine.most_workers(self.problem, self.work, len(batch), workers)
             seconds = engine.seconds(self.problem.model, self.work)
             if workers > 1 and process_pool.worthwhile(len(batch) * seconds, workers):
                 # If a user's engine fails there, fail again here, where the message can quote a notebook's line.
                 with contextlib.suppress(EngineError):
                     return self._sample_in_processes(batch, seconds, workers, progress)
         return engine.sample(self.problem, batch, seed=self.seed, workers=workers, progress=progress)
+
+    def _fits_at_worst(self, replicates: int) -> bool:
+        """Whether one worker is sure to have enough memory. Then the ODE, which is slow to import, is not needed."""
+        worst = cost.worst_case(self.problem.network, self.problem.times[-1])
+        if worst is None or not math.isfinite(worst.events):
+            return False
+        try:
+            self.engine.most_workers(self.problem, worst, replicates, 1)
+        except LimitError:
+            return False
+        return True
 
     def _sample_in_processes(self, batch: range, seconds_each: float, workers: int, progress: Progress) -> Sample:
         task = self._sample_in_worker

@@ -1,7 +1,8 @@
 """Seeded runs of every engine, reduced to checksums of their whole numbers.
 
 `fixtures/checksums.json` holds the values that release 0.1.0 gave. They say nothing of whether a run is right, which
-other tests do. They say that a seed still gives the numbers that a user may have published.
+other tests do. They say that a seed still gives the numbers that a user may have published. Two are of release 0.2.0,
+for the reasons in `docs/reference/upgrading.md`: agents on a network, and the comparison.
 """
 
 import hashlib

@@ -138,12 +138,12 @@ def insert(world: World, index: int, threshold: float, slot: int) -> None:
         channel.next_threshold = min(channel.next_threshold, threshold)
         return
     due = world.due[index]
-    _put_in_order(due, channel.due, threshold, slot)
+    _put_in_order(due, as_index(channel.due), threshold, slot)
     channel.next_threshold = due[channel.due].threshold
     channel.due += 1
     if channel.due == 2 * channel.due_target:  # the list is too long to keep in order, so it goes back into buckets
         for position in range(channel.due):
-            _put_in_bucket(world, index, due[position].threshold, due[position].slot)
+            _put_in_bucket(world, index, due[position].threshold, as_index(due[position].slot))
         channel.due = 0
         channel.due_until = _NO_KEY
 
@@ -221,7 +221,7 @@ def _sort_into_due(world: World, index: int, count: int) -> None:
         due[bins[number]] = unsorted[position]
     for position in range(1, count):
         if due[position - 1].threshold < due[position].threshold:
-            _put_in_order(due, position, due[position].threshold, due[position].slot)
+            _put_in_order(due, position, due[position].threshold, as_index(due[position].slot))
     channel.due = count
     channel.next_threshold = due[count - 1].threshold
     _fetch_rows(world, due[max((count - 1) // _FETCH_GROUP - 1, 0) * _FETCH_GROUP : count])
@@ -261,6 +261,7 @@ def open_next_bucket(world: World, index: int) -> None:
     else:
         while bucket.count:
             for position in range(_take_chunk(world, bucket, 0)):
-                _put_in_bucket(world, index, world.unsorted[position].threshold, world.unsorted[position].slot)
+                event = world.unsorted[position]
+                _put_in_bucket(world, index, event.threshold, as_index(event.slot))
         return
     _sort_into_due(world, index, count)

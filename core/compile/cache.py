@@ -16,7 +16,6 @@ time. The price is that we depend on where Numba puts its `.nbi` (index) and `.n
 
 import contextlib
 import functools
-import gc
 import hashlib
 import importlib.util
 import os
@@ -33,6 +32,7 @@ from typing import Any
 import platformdirs
 
 from opioidsim.core.errors import StorageError
+from opioidsim.core.machine import without_garbage_collection
 from opioidsim.core.parallel import interruptibly
 
 from .fingerprint import fingerprint
@@ -134,23 +134,11 @@ def _import(path: Path, source: str, names: dict[str, Any]) -> ModuleType:
     users_cache_dir = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = ""
     try:
-        with _garbage_collector_paused():
+        with without_garbage_collection():
             spec.loader.exec_module(module)
     finally:
         numba.config.CACHE_DIR = users_cache_dir
     return module
-
-
-@contextlib.contextmanager
-def _garbage_collector_paused() -> Iterator[None]:
-    """Compiling makes millions of small objects, and Python would spend a seventh of the time searching them."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _unpack(entry: Path, folder: Path) -> bool:

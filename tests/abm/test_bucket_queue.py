@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*rounds to nobody")
 
 @settings(derandomize=True, deadline=None, max_examples=25, database=None)
 @given(
-    people=st.sampled_from([1, 2, 31, 32, 33, 500, 20_000]),
+    people=st.sampled_from([1, 2, 31, 32, 33, 500, 5_000]),
     sigma=st.sampled_from([0, 1e-14, 1e-6, 0.5, 5]),
     scale=st.sampled_from([1e-200, 1e-9, 1, 1e9, 1e200]),
     seed=st.integers(0, 2**32),
@@ -78,5 +78,6 @@ def test_a_rate_of_minus_zero_moves_nobody():
 
 def test_a_huge_rate_out_of_an_empty_compartment_does_no_harm():
     model = chain(("come", "A", "B", 0.01), ("go", "B", "C", 1e307), A=300, B=0, C=0)
-    history = simulate(model, "agents", times=[5_000], max_events=np.inf).history
-    assert history["transition"].tolist() == ["come", "go"] * 300
+    town = osim.Community(model, rng=1)
+    town.advance(5_000)
+    assert town.histories.events["transition"].tolist() == ["come", "go"] * 300

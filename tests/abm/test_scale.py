@@ -23,23 +23,29 @@ def peak_bytes(model, population, **options):
         tracemalloc.stop()
 
 
-def bytes_per_further_person(name, **options):
-    model = osim.load(name)
+def bytes_per_further_person(model, **options):
     simulate(model, "agents", until=0.1, **options)
-    return (peak_bytes(model, 500_000, **options) - peak_bytes(model, 200_000, **options)) / 300_000
+    return (peak_bytes(model, 400_000, **options) - peak_bytes(model, 200_000, **options)) / 200_000
 
 
 @pytest.mark.parametrize("history", [False, 1_000])
 def test_each_further_person_takes_at_most_40_bytes(history):
-    assert bytes_per_further_person("spar", history=history) <= 40
+    assert bytes_per_further_person(osim.load("spar"), history=history) <= 40
 
 
 @pytest.mark.parametrize(
-    ("name", "coupled"), [("spar", False), ("spar", True), ("spar-uneven-risk", False), ("vicodin-cvt", False)]
+    ("model", "coupled"),
+    [
+        (osim.load("spar"), False),
+        (osim.load("spar"), True),
+        (osim.load("spar-dose"), False),
+        (chain(("come", None, "A", 2), ("go", "A", None, 1), A=1.0, population=100), False),
+    ],
+    ids=["plain", "coupled", "doses", "growing"],
 )
-def test_the_estimate_of_memory_is_enough_and_not_far_more(name, coupled):
-    measured = bytes_per_further_person(name, history=False, coupled=coupled)
-    assert measured <= ram_limit.bytes_per_person(osim.load(name), coupled=coupled) <= 2 * measured
+def test_the_estimate_of_memory_is_enough_and_not_far_more(model, coupled):
+    measured = bytes_per_further_person(model, history=False, coupled=coupled)
+    assert measured <= ram_limit.bytes_per_person(model, coupled=coupled) <= 2 * measured
 
 
 @pytest.mark.parametrize(("population", "history"), [(10**9, False), (10**9, 10_000), (2 * 10**6, True)])
