@@ -21,7 +21,7 @@ Reading order:
    to apply a transition. That is all that a plain model needs, with `bucket_queue.py` as its priority queue and
    `clock_rates.py` for its rates.
 3. `personal_hazards.py` and `personal_memory.py` add people who differ in their traits, their past or their contacts.
-   `personal_kernels.py` compiles those two for the models that need them.
+   They are compiled only for the models that need them.
 4. `driver.py` is the Python around the loop: it grows the arrays, and passes the events to `event_log.py`.
 5. `fixed_step.py` is the alternative with a fixed time step, which exists to show the bias of such a step.
 6. `rng.py` and `coupled_distributions.py` supply the random numbers.

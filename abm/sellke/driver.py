@@ -24,7 +24,6 @@ from .bucket_queue import empty_queue, make_queue
 from .event_log import FullLog, SampledLog
 from .event_loop import advance
 from .fixed_step import run_fixed_steps
-from .personal_kernels import compile_personal_kernels
 from .starting_state import draw_exponential_thresholds, empty_world, lengthened, populated, seed_streams, with_slots
 from .state import BAD_RATE, FIRED, NO_COLUMN, NOT_SCHEDULED, OUT_OF_SEGMENTS, REACHED, RESCHEDULE, World
 
@@ -88,11 +87,11 @@ class SellkeDriver:
             "rng_state": generator.state_address,
             **self.rules.functions,
         }
-        if self.state["personal"]:
-            addresses |= compile_personal_kernels(self.world)
         for field, address in addresses.items():
             self.state[field] = address
-        self._event_loop = entry_point(advance, (self.world, _NO_ORDERS, 0.0, self.times, self.outputs, False))
+        self._personal = True if self.state["personal"] else None
+        examples = (self.world, _NO_ORDERS, 0.0, self.times, self.outputs, False, self._personal)
+        self._event_loop = entry_point(advance, examples)
 
     def _mark_everyone_stale(self) -> None:
         """Have the event loop schedule everyone's personal events before it goes on."""
@@ -226,7 +225,7 @@ class SellkeDriver:
         orders_done = 0
         while True:
             state["orders_done"] = orders_done  # during a yield, a user's code may have given other orders
-            status = self._event_loop(self.world, orders, stop, self.times, self.outputs, report_each)
+            status = self._event_loop(self.world, orders, stop, self.times, self.outputs, report_each, self._personal)
             orders_done = state["orders_done"]
             self.now = max(self.now, float(state["now"]))
             if state["logged"] == len(self.world.log):

@@ -17,6 +17,7 @@ from opioidsim.core.compile.numba_tools import call, inline, kernel
 from opioidsim.core.compile.references import by_reference
 
 from .bucket_queue import drop_first, first_slot
+from .personal_hazards import accept_candidate, mark_stale, reschedule_stale
 from .state import (
     BAD_RATE,
     FAILED,
@@ -28,26 +29,27 @@ from .state import (
     REACHED,
     SHARED_BOUNDS,
     SHARED_VALUES,
+    Personal,
     World,
     as_index,
     outside,
 )
 from .thresholds import MUST_SCAN, choose_shared_transition, must_pause, next_event, scan_for_events, update_clock_rates
-from .transitions import apply_transition, mark_stale
+from .transitions import apply_transition
 
 _WORK_PER_CALL = 200_000  # events fired and people rescheduled before Python gets a turn, and with it Ctrl-C
 
 
 @inline
-def _bring_up_to_date(world: World) -> int:
+def _bring_up_to_date(world: World, personal: Personal) -> int:
     """Make the queue and the clocks' rates right for the present counts. Return GO_ON, or PAUSED or BAD_RATE."""
     state = world.state[0]
     if state.unscanned and not scan_for_events(world):
         return PAUSED
     if not update_clock_rates(world):
         return BAD_RATE
-    if state.stale or state.stale_below or state.bounds_expired:
-        return call(state.reschedule_stale, (world,))
+    if personal is not None:
+        return reschedule_stale(world)
     return GO_ON
 
 
@@ -83,26 +85,28 @@ def _record_outputs(world: World, times: np.ndarray, outputs: np.ndarray, next_c
 
 
 @inline
-def _fire(world: World, slot: int, index: int) -> int:
+def _fire(world: World, slot: int, index: int, personal: Personal) -> int:
     """Fire the first event of channel `index`. Return the transition that the person makes, or REJECTED, or FAILED."""
     state = world.state[0]
     drop_first(world, index)
     shared = world.work[SHARED_VALUES if state.thinned else SHARED_BOUNDS]
     if state.thinned:
         call(state.shared_values, (world.counts, world.coefficients[state.segment], state.now, shared))
-    if world.channels[index].event_column == NO_COLUMN:
-        return choose_shared_transition(world, slot, index, shared)
-    return call(state.accept_candidate, (world, slot, index, shared))
+    if personal is not None:  # noqa: SIM102 (Numba settles this test only if it stands alone)
+        if world.channels[index].event_column != NO_COLUMN:
+            return accept_candidate(world, slot, index, shared)
+    return choose_shared_transition(world, slot, index, shared)
 
 
 @kernel
-def advance(  # noqa: C901 (a compiled kernel, each of whose returns hands over to the driver)
+def advance(  # noqa: C901, PLR0917 (a compiled kernel, each of whose returns hands over to the driver)
     arrays: World,
     orders: np.ndarray,
     stop: float,
     times: np.ndarray,
     outputs: np.ndarray,
     report_each: bool,  # noqa: FBT001 (a compiled kernel takes no keyword-only arguments)
+    personal: Personal,
 ) -> int:
     """Go on until the time `stop`, or if there are `orders`, carry them out at that time. Return a status.
 
@@ -114,7 +118,7 @@ def advance(  # noqa: C901 (a compiled kernel, each of whose returns hands over 
     state.work_left = _WORK_PER_CALL
     while True:
         if not state.fixed_step:
-            status = _bring_up_to_date(world)
+            status = _bring_up_to_date(world, personal)
             if status != GO_ON:
                 return status
         if state.unreported:
@@ -150,11 +154,11 @@ def advance(  # noqa: C901 (a compiled kernel, each of whose returns hands over 
             _advance_clocks(world, next_change, wait)
             channel = as_index(channel)
             slot = first_slot(world, channel)
-            transition = _fire(world, slot, channel)
+            transition = _fire(world, slot, channel, personal)
             if transition == FAILED:
                 return BAD_RATE
 
-        if transition < 0:  # REJECTED by thinning, or an order to RESCHEDULE
+        if transition >= 0:
+            apply_transition(world, as_index(slot), as_index(transition), personal)
+        elif personal is not None:  # it was REJECTED by thinning, or is an order to RESCHEDULE
             mark_stale(world, slot)
-        else:
-            apply_transition(world, as_index(slot), as_index(transition))

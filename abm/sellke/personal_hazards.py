@@ -17,7 +17,7 @@ bound holds only while all that p reads stays within limits, and the person is r
 
 import numpy as np
 
-from opioidsim.core.compile.numba_tools import call, inline, kernel
+from opioidsim.core.compile.numba_tools import call, inline
 
 from .rng import personal_threshold, personal_uniform
 from .state import (
@@ -58,6 +58,15 @@ _LOOSE = 5  # times the present hazard
 
 
 @inline
+def mark_stale(world: World, slot: int) -> None:
+    """Note that a person's personal events must be rescheduled. A run on a fixed step schedules none."""
+    state = world.state[0]
+    if not state.fixed_step:
+        world.stale[state.stale] = slot
+        state.stale += 1
+
+
+@inline
 def _least_and_most(world: World, slot: int, v: int, window: float) -> tuple[float, float]:
     """The limits of a person's variable for so long from now. With NO_WINDOW, both are its present value."""
     person, variable, value = world.people[slot], world.variables[v], world.memory[slot, v]
@@ -77,7 +86,7 @@ def _least_and_most(world: World, slot: int, v: int, window: float) -> tuple[flo
     return value + min(growth, 0.0) * window, value + max(growth, 0.0) * window
 
 
-@kernel
+@inline
 def evaluate_personal_factors(world: World, slot: int, window: float) -> None:
     """Put a person's factors in `work[PERSONAL_FACTORS]`.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from opioidsim.core.compile.numba_tools import inline
 
-from .personal_hazards import cancel_personal_events
+from .personal_hazards import cancel_personal_events, mark_stale
 from .rng import personal_value
 from .state import (
     ACCUMULATED,
@@ -22,7 +22,6 @@ from .state import (
     World,
     outside,
 )
-from .transitions import mark_stale
 
 
 @inline
@@ -85,7 +84,9 @@ def note_transition(world: World, slot: int, j: int) -> None:
     """Do all that is personal about a transition. The counts have changed, but the person's record has not yet."""
     state, transition = world.state[0], world.transitions[j]
     cancel_personal_events(world, slot)
-    mark_stale(world, slot)
+    target = world.compartments[transition.target]
+    if target.first_personal < target.end or len(world.total_influence):  # or they have nothing to schedule
+        mark_stale(world, slot)
     _update_past(world, slot, j)  # this needs the traits of the stay that is ending
     _update_traits(world, slot, j)
     for c, change in ((np.int64(transition.source), -1.0), (transition.target, 1.0)):

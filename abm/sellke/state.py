@@ -5,7 +5,7 @@ arrays of records, whose fields are listed here. A person occupies a *slot*, whi
 and on a contact network is also a node. When a person leaves, their slot is used again for a later arrival.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -117,9 +117,6 @@ STATE = _record(
     clock_rates="i8",
     personal_values="i8",
     personal_upper_bounds="i8",
-    reschedule_stale="i8",
-    accept_candidate="i8",
-    note_transition="i8",
     draw_value="i8",
     next_random_bits="i8",
     rng_state="i8",
@@ -162,6 +159,10 @@ RESCHEDULE = -1
 # In place of the transition that an event leads to.
 REJECTED = -1  # the event fired, but no transition happens
 FAILED = -2  # a rate is invalid
+
+# Kernels that call the code for people who differ take an argument of this type, which is None for a plain model.
+# Numba settles `personal is None` before it compiles, so a plain model neither compiles that code nor tests for it.
+Personal = Literal[True] | None
 
 # Why the event loop returned.
 REACHED = 0  # it has reached the stop, or carried out every order

@@ -3,20 +3,13 @@
 All that concerns traits, memory and contacts is left to `personal_memory.py`.
 """
 
-from opioidsim.core.compile.numba_tools import call, inline
+from opioidsim.core.compile.numba_tools import inline
 
+from .personal_hazards import mark_stale
+from .personal_memory import note_transition
 from .rng import exponential, personal_value, seed_newcomer
-from .state import NO_COLUMN, NOWHERE, World, as_index, outside
+from .state import NO_COLUMN, NOWHERE, Personal, World, as_index, outside
 from .thresholds import cancel_shared_event, schedule_shared_event
-
-
-@inline
-def mark_stale(world: World, slot: int) -> None:
-    """Note that a person's personal events must be rescheduled. A plain model, or a run on a fixed step, has none."""
-    state = world.state[0]
-    if state.personal and not state.fixed_step:
-        world.stale[state.stale] = slot
-        state.stale += 1
 
 
 @inline
@@ -35,14 +28,15 @@ def _slot_for_arrival(world: World, j: int) -> int:
 
 
 @inline
-def apply_transition(world: World, slot: int, j: int) -> None:
+def apply_transition(world: World, slot: int, j: int, personal: Personal) -> None:
     """Make the person in `slot` take transition j."""
     state, transition = world.state[0], world.transitions[j]
     cancel_shared_event(world, slot)
     is_arrival = transition.source == outside(world)
     if is_arrival:  # the outside's occupant stays, and waits for the next arrival
         schedule_shared_event(world, slot, outside(world), exponential(state))
-        mark_stale(world, slot)
+        if personal is not None:
+            mark_stale(world, slot)
         slot = as_index(_slot_for_arrival(world, j))
     else:
         world.counts[transition.source] -= 1
@@ -50,8 +44,8 @@ def apply_transition(world: World, slot: int, j: int) -> None:
     if not leaves:
         world.counts[target] += 1
     world.flows[transition.number] += 1
-    if state.personal:
-        call(state.note_transition, (world, slot, j))
+    if personal is not None:
+        note_transition(world, slot, j)
 
     person, entry = world.people[slot], world.log[state.logged]
     entry.time = state.now
