@@ -52,7 +52,7 @@ def against_rebop() -> bool:
     print(f"\nspar, N = {MILLION:,}, {YEARS} years, with histories")
     dense, sparse = (peers.rebop(SPAR, MILLION, YEARS, sparse=sparse) for sparse in (False, True))
     works = [functools.partial(ours, model, MILLION) for model in (SPAR, *VARIANTS.values())]
-    *agents, first_peer, second_peer = in_turns([*works, lambda: dense(1)[0], lambda: sparse(1)[0]], rounds=9)
+    *agents, first_peer, second_peer = in_turns([*works, lambda: dense(1)[0], lambda: sparse(1)[0]], rounds=15)
     (plain, result), (peer, peer_counts) = agents[0], min(first_peer, second_peer, key=lambda run: run[0])
     print(f"  agents {plain:.3f} s for {result[-1]:,} events; rebop {peer:.3f} s")
     verdict("time over rebop's", plain / peer, "at most 3x", plain <= 3 * peer)
@@ -62,13 +62,17 @@ def against_rebop() -> bool:
 
 
 def cost_of_an_event() -> None:
-    print("\nThe whole call, divided by its events")
-    sizes = (100_000, 10 * MILLION)
+    print("\nWhole calls, divided by their events; the small run is repeated 100 times, so that both take as long")
+    small, large = 100_000, 10 * MILLION
+
+    def events(population: int, history: bool) -> int:
+        return sum(ours(SPAR, population, history)[-1] for _ in range(large // population))
+
     for history in (True, False):
-        works = [functools.partial(ours, SPAR, size, history) for size in sizes]
-        small, large = (1e9 * seconds / result[-1] for seconds, result in in_turns(works, rounds=4))
-        label = f"history={history}: {large:.0f} ns at {sizes[1]:,} over {small:.0f} ns at {sizes[0]:,}"
-        verdict(label, large / small, "at most 1.5x", large <= 1.5 * small)
+        works = [functools.partial(events, population, history) for population in (small, large)]
+        in_small, in_large = (1e9 * seconds / count for seconds, count in in_turns(works, rounds=4))
+        label = f"history={history}: {in_large:.0f} ns at {large:,} over {in_small:.0f} ns at {small:,}"
+        verdict(label, in_large / in_small, "at most 1.5x", in_large <= 1.5 * in_small)
 
 
 def measure(population: int, history: bool | int) -> tuple[float, float, np.ndarray]:
@@ -136,6 +140,7 @@ def main() -> int:
     options = parser.parse_args()
     print(machine("opioidsim", "numba", "rebop", "EoN"))
     with one_core():
+        in_a_fresh_process(10_000, history=True)  # so that no later process has to compile
         if options.nation:
             return 0 if nation() else 1
         memory()  # first, since on Linux a new process starts with the peak of its parent

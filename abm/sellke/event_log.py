@@ -19,7 +19,7 @@ from .state import COURSE_TRAIT, LOG_ENTRY, NOWHERE, World
 
 # The early events may be the busiest, so a large array grows by no more than a factor at once.
 _MOST_GROWTH = 16
-_SMALL_ARRAY = 2**23  # rows
+_SMALL_ARRAY = 2**25  # rows
 
 
 class _GrowingArray:
