@@ -39,7 +39,7 @@ _BUCKETS = 8 * _DIGITS  # bucket `level * _DIGITS + digit` holds keys that diffe
 _CHUNK = 32
 _CACHE_LINE = 5  # events
 _NO_CHUNK = -1
-_SHORTEST_TARGET, _LONGEST_TARGET = 16, 512  # of the due list, which may grow to twice its target
+_SHORTEST_TARGET, _LONGEST_TARGET = 16, 4_096  # of the due list, which may grow to twice its target
 _NO_KEY, _ANY_KEY = -1, 2**63 - 1  # as `due_until`
 _FETCH_GROUP = 8  # rows are fetched for so many people at once, so that the waits for memory overlap
 
@@ -77,6 +77,14 @@ def _key(threshold: float) -> Any:
 
 
 @inline
+def _fetch_chunk(world: World, chunk: int) -> None:
+    """Start to bring a chunk and its link into the processor's cache."""
+    prefetch(world.next_chunk, chunk)
+    for position in range(0, _CHUNK, _CACHE_LINE):
+        prefetch(world.chunks, chunk * _CHUNK + position)
+
+
+@inline
 def _put_in_bucket(world: World, index: int, threshold: float, slot: int) -> None:
     state, channel = world.state[0], world.channels[index]
     key = max(_key(threshold), channel.base)  # rounding can leave a clock just short of its base
@@ -92,6 +100,8 @@ def _put_in_bucket(world: World, index: int, threshold: float, slot: int) -> Non
             state.chunks_used += 1
         else:
             state.free_chunk = world.next_chunk[chunk]
+            prefetch(world.next_chunk, state.free_chunk)
+            prefetch(world.chunks, state.free_chunk * _CHUNK)
         world.next_chunk[as_index(chunk)] = bucket.chunk
         bucket.chunk = chunk
     prefetch(world.chunks, bucket.chunk * _CHUNK + min(position + _CACHE_LINE, _CHUNK - 1))
@@ -107,8 +117,7 @@ def _take_chunk(world: World, bucket: Any, start: int) -> int:
     count = (bucket.count - 1) % _CHUNK + 1
     bucket.count -= count
     bucket.chunk = world.next_chunk[chunk]
-    for position in range(0, _CHUNK, _CACHE_LINE):
-        prefetch(world.chunks, bucket.chunk * _CHUNK + position)
+    _fetch_chunk(world, np.int64(bucket.chunk))
     events, unsorted = world.chunks[chunk], world.unsorted[start:]
     for position in range(count):
         unsorted[position] = events[position]
@@ -245,12 +254,13 @@ def open_next_bucket(world: World, index: int) -> None:
     channel.base = first_key
     channel.due_until = _NO_KEY
     # A longer due list is sorted less often, but more new events fall into it, and each of those must shift it.
-    channel.due_target = min(_SHORTEST_TARGET + 2 * int(math.sqrt(channel.stored)), _LONGEST_TARGET)
+    channel.due_target = min(_SHORTEST_TARGET + 3 * int(math.sqrt(channel.stored)), _LONGEST_TARGET)
     if bucket.count <= channel.due_target:
         count = 0
         for later in range(number, (number // _DIGITS + 1) * _DIGITS):  # as many buckets of this level as fit
             if count + buckets[later].count > channel.due_target:
                 break
+            _fetch_chunk(world, np.int64(buckets[min(later + 1, _BUCKETS - 1)].chunk))
             while buckets[later].count:
                 count += _take_chunk(world, buckets[later], count)
                 channel.due_until = first_key + ((later - number + 1) << shift) - 1
