@@ -219,7 +219,7 @@ class Community(LazyModel):
     @time.setter
     def time(self, time: float) -> None:
         if not _MESA_HAS_A_CLOCK:  # a subclass was then free to use the name for something else
-            vars(self)["time"] = time
+            self.__dict__["time"] = time
         elif hasattr(self, "arrays") and time != self.now:  # Mesa sets it to 0 before there are any arrays
             raise SettingsError("time is the community's clock, and cannot be set. Move it with advance or step.")
 

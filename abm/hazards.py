@@ -255,6 +255,7 @@ class Rules:
             row["first_personal"] = end - sum(self.is_personal[way_out] for way_out in self.order[first:end])
             row["end"] = end
             row["stay_column"] = len(traits) + stays.index(name) if name in stays else NO_COLUMN
+            row["memoryless"] = name not in stays or self.model.agents.stay[name].distribution == "exponential"
             near = Expr("near", value=name)
             row["near_column"] = self.remembered.index(near) if near in self.remembered else NO_COLUMN
             growing = {Expr("since_entry"), Expr("time_in", value=name)}

@@ -171,11 +171,15 @@ class SellkeDriver:
     def set_trait(self, slot: int, trait: str, value: float) -> None:
         """Change a trait from now on. The person must then be rescheduled, by an order."""
         memory, column = self.world.memory[slot], self._column("trait", trait)
-        if trait in self.rules.model.agents.course_traits:
-            # The event loop takes the value as holding since the stay began, so make up for that.
-            stay = self.now - self.world.people["entered"][slot]
-            memory[self._column("accumulated", trait)] += (memory[column] - value) * stay
-        memory[column] = value
+        old_value, memory[column] = memory[column], value
+        if trait not in self.rules.model.agents.course_traits:
+            return
+        stay = self.now - self.world.people["entered"][slot]
+        # The event loop takes the value as holding since the stay began, so make up for that.
+        memory[self._column("accumulated", trait)] += (old_value - value) * stay
+        if stay == 0 and self._log is not None:  # the value that was drawn never applied, so the log gets this one
+            self._empty_log()
+            self._log.amend(self.world, slot, self.now)
 
     # Outputs.
 

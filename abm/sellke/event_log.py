@@ -58,10 +58,14 @@ class _Effects:
         self.brings_newcomer = (transitions["replace"] != 0) | (transitions["source"] == rules.outside)
         self.is_per_course = rules.variables["kind"][: len(rules.model.agents.traits)] == COURSE_TRAIT
 
-    def starting_traits(self, world: World, slots: slice | Ints) -> Floats:
+    def traits(self, world: World, slots: slice | Ints) -> Floats:
         """The traits of the people in some slots, with NaN for those of a course that they are not in."""
         has_value = ~self.is_per_course | world.in_course[:, world.people["compartment"][slots]].T
         return np.where(has_value, world.memory[slots, : len(self.is_per_course)], np.nan)
+
+    def course_traits(self, world: World, slot: int) -> Floats:
+        """Those of one person's traits that are drawn per course."""
+        return self.traits(world, slice(slot, slot + 1))[0, self.is_per_course]
 
 
 class FullLog:
@@ -70,7 +74,7 @@ class FullLog:
     def __init__(self, rules: Rules, world: World) -> None:
         self._effects = _Effects(rules)
         starters = slice(0, world.state[0]["next_id"])
-        traits = self._effects.starting_traits(world, starters)
+        traits = self._effects.traits(world, starters)
         self._start = world.people["compartment"][starters].copy()
         types = {"time": np.float64, "person": np.int32, "transition": np.int16}  # to take little memory
         self._columns = {field: _GrowingArray(np.zeros(0, kind)) for field, kind in types.items()}
@@ -89,6 +93,17 @@ class FullLog:
             self._traits.add(traits[self._effects.brings_newcomer[entries["transition"]]][:, ~is_per_course])
         if is_per_course.any():
             self._course_traits.add(traits[:, is_per_course], expected_growth)
+
+    def amend(self, world: World, slot: int, now: float) -> None:
+        """Log the present per-course traits of someone whose stay has just begun, in place of those that were drawn."""
+        person, everyone = world.people["id"][slot], world.state[0]["next_id"]
+        time, people, transition = (column.rows for column in self._columns.values())
+        first = int(np.searchsorted(time, now))
+        brings_newcomer = self._effects.brings_newcomer[transition[first:]]
+        newcomers = everyone - np.cumsum(brings_newcomer[::-1])[::-1]
+        events = np.flatnonzero(np.where(brings_newcomer, newcomers, people[first:]) == person)
+        row = len(self._start) + first + events[-1] if len(events) else person  # or they began so, at t = 0
+        self._course_traits.rows[row] = self._effects.course_traits(world, slot)
 
     def log(self, everyone: int) -> Log:
         """Return everything that has happened so far, to so many people in all."""
@@ -115,7 +130,7 @@ class SampledLog:
             slots = block.start + np.flatnonzero(self._is_followed(np.arange(block.start, block.stop)))
             compartments, starting_traits = (
                 world.people["compartment"][slots],
-                self._effects.starting_traits(world, slots),
+                self._effects.traits(world, slots),
             )
             self._add_people(slots, np.zeros(len(slots)), compartments, starting_traits)
 
@@ -155,6 +170,16 @@ class SampledLog:
         joining = bringing[self._is_followed(newcomers[bringing])]
         compartments = self._effects.targets[entries["transition"][joining]]
         self._add_people(newcomers[joining], entries["time"][joining], compartments, traits[joining])
+
+    def amend(self, world: World, slot: int, now: float) -> None:
+        """Do as `FullLog.amend` does, if the person is in the sample."""
+        person, people, events = world.people["id"][slot], self._people.rows, self._events.rows
+        if not self._is_followed(np.array([person]))[0]:
+            return
+        events = events[np.searchsorted(events["entry"]["time"], now) :]
+        moves = np.flatnonzero((events["entry"]["person"] == person) & (events["newcomer"] == NOWHERE))
+        row = events[moves[-1]] if len(moves) else people[np.searchsorted(people["person"], person)]
+        row["traits"][self._effects.is_per_course] = self._effects.course_traits(world, slot)
 
     def log(self, everyone: int) -> Log:
         """Return what has happened so far to the sample, out of so many people in all."""

@@ -21,7 +21,6 @@ from .state import (
     ENTRIES,
     LOG_ENTRY,
     NEAR,
-    NO_COLUMN,
     NOT_SCHEDULED,
     NOWHERE,
     PERSON,
@@ -149,7 +148,7 @@ def draw_exponential_thresholds(world: World, rng: np.random.Generator) -> None:
     """Give a new threshold to everyone whose compartment has shared ways out and exponential stays."""
     state, compartments = world.state[0], world.compartments
     has_shared = compartments["first"] < compartments["first_personal"]
-    is_exponential = np.append(has_shared & (compartments["stay_column"] == NO_COLUMN), False)  # False for NOWHERE
+    is_exponential = np.append(has_shared & (compartments["memoryless"] != 0), False)  # False for NOWHERE
     clocks = world.channels["clock"] * (0.0 if state["fixed_step"] else 1.0)
     for block in blocks(state["slots"]):
         people = world.people[block]

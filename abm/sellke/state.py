@@ -43,6 +43,7 @@ COMPARTMENT = _record(
     first_personal="u4",
     end="u4",
     stay_column="i8",  # the column of `World.predrawn` for its stays, or NO_COLUMN if they are exponential
+    memoryless="i8",  # whether they are exponential, which a model may also say in so many words
     near_column="i8",  # the column of `World.memory` that adds up a person's contacts here, or NO_COLUMN
     # What the personal factors of its ways out depend on.
     varies="i8",  # whether one can change with no transition of the person's, so that it needs an upper bound

@@ -153,3 +153,36 @@ def test_coupled_scenarios_give_a_person_the_same_doses_in_turn():
         stays = simulate(model, "agents", until=40, coupled=True).stays.dropna(subset="dose")
         doses.append(stays.groupby("person").head(5)["dose"].tolist())
     assert doses[0] == doses[1] and len(set(doses[0])) == 250
+
+
+@pytest.mark.parametrize("history", [True, 40])
+def test_a_dose_that_is_capped_as_its_course_begins_is_logged_and_accumulated(history):
+    class Capped(osim.Person):
+        def __init__(self, model, slot):
+            super().__init__(model, slot)
+            self.on_transition(None)
+
+        def on_transition(self, transition):
+            if self.compartment == "P":
+                self.set_trait("dose", self.unique_id + 0.5)
+
+    class Clinic(osim.Community):
+        person_class = Capped
+
+    model = osim.Model(
+        compartments={"S": {"count": 30}, "P": {"count": 30}},
+        transitions={
+            "start": {"from": "S", "to": "P", "rate": 1},
+            "finish": {"from": "P", "to": "S", "rate": 1},
+            "die": {"from": "S", "to": "P", "rate": 0.2, "replace": True},
+            "come": {"to": "P", "rate": 0.1},
+        },
+        agents={"traits": {"risk": 2, "dose": TWO_DOSES}},
+    )
+    town = Clinic(model, history=history, rng=1)
+    town.advance(4)
+    stays = town.histories.stays.query("compartment == 'P'")
+    assert len(stays) > 50 and (stays["dose"] == stays["person"] + 0.5).all()
+    exposure = (stays["dose"] * (stays["end"].fillna(4) - stays["start"])).groupby(stays["person"]).sum()
+    for person in town.agents.select(lambda person: person.unique_id in exposure):
+        assert person.accumulated("dose") == pytest.approx(exposure[person.unique_id])

@@ -100,3 +100,14 @@ def test_a_fixed_step_rounds_a_stay_up_and_reads_rates_at_its_start():
     assert lengths(course("fixed"), time_step=0.2)[0].to_numpy() == pytest.approx(0.6)
     arrivals = chain(("come", None, "A", "10 * t"), A=0, population=1)
     assert_law(simulate(arrivals, "agents", times=[2], time_step=1, replicates=500)["A"][:, 0], stats.poisson(10))
+
+
+def test_a_new_seed_redraws_a_stay_that_is_declared_exponential():
+    model = chain(("finish", "P", "R", 1), agents={"stay": {"P": "exponential"}}, P=100, R=0)
+    left = []
+    for seed in range(300):
+        town = osim.Community(model, rng=1, history=False)
+        town.reset_rng(seed)
+        town.advance(1)
+        left.append(town.counts["P"])
+    assert_law(left, stats.binom(100, math.exp(-1)))
