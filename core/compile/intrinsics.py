@@ -87,7 +87,7 @@ def as_bits(typing_context: Any, value: Any) -> Any:
 def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Ask the processor to bring `array[index]` into its cache. An index past the end does no harm.
 
-    A search through a large heap mostly waits for memory, and this starts the next read early.
+    Work on a large population mostly waits for memory, and this starts a read early.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:

@@ -233,14 +233,18 @@ class Declaration(Entry):
     agents: Agents = Agents()
 
     @property
-    def courses(self) -> dict[str, list[str]]:
-        """The compartments that make up a course, for each name that a trait's `per` may have.
-
-        Those names are the compartments and the drugs. A prescribed compartment with no `drug` gives its label to its
-        drug, or else its name. Where a drug and a compartment have one name, it means the compartment.
-        """
+    def drugs(self) -> dict[str, list[str]]:
+        """The prescribed compartments of each drug. One with no `drug` gives its drug its label, or else its name."""
         drugs: dict[str, list[str]] = {}
         for key, compartment in self.compartments.items():
             if compartment.prescribed:
                 drugs.setdefault(compartment.drug or compartment.label or key, []).append(key)
-        return drugs | {key: [key] for key in self.compartments}
+        return drugs
+
+    @property
+    def courses(self) -> dict[str, list[str]]:
+        """The compartments that make up a course, for each name that a trait's `per` may have.
+
+        Those names are the compartments and the drugs. Where both have one name, it means the compartment.
+        """
+        return self.drugs | {key: [key] for key in self.compartments}

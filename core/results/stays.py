@@ -180,18 +180,14 @@ def _stays_in(log: Log, effects: Effects) -> dict[str, np.ndarray]:
 
 def find_prescriptions(stays: Stays, model: Model) -> Prescriptions:
     """Find the prescriptions. Each is an unbroken series of one person's stays in compartments with the same drug."""
-    drug_names: list[str] = []
-    drug_of_compartment = np.full(len(model.compartments), NONE)
-    for index, (name, compartment) in enumerate(model.compartments.items()):
-        if compartment.prescribed:
-            drug_name = compartment.drug or compartment.label or name
-            if drug_name not in drug_names:
-                drug_names.append(drug_name)
-            drug_of_compartment[index] = drug_names.index(drug_name)
+    drugs, names = model.declaration.drugs, list(model.compartments)
+    drug_of_compartment = np.full(len(names), NONE)
+    for index, compartments in enumerate(drugs.values()):
+        drug_of_compartment[[names.index(name) for name in compartments]] = index
 
     drug = drug_of_compartment[stays.compartment]
     starts_series = stays.is_first | starts_a_block(drug)
     ends_series = np.roll(starts_series, -1)
     first_rows = np.flatnonzero(starts_series & (drug != NONE))
     last_rows = np.flatnonzero(ends_series & (drug != NONE))
-    return Prescriptions(drug_names, drug[first_rows], first_rows, last_rows)
+    return Prescriptions(list(drugs), drug[first_rows], first_rows, last_rows)
