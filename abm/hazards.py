@@ -317,3 +317,12 @@ class Rules:
         reaction = self.network.reactions[self.transition_table[transition]["number"]]
         is_arrival = reaction.source is None
         return reaction.error(time, value / self.network.population if is_arrival else value)
+
+    def no_bound_error(self, transition: int, time: float) -> RateError:
+        """Build the error for a personal hazard of transition `order[transition]` that cannot be thinned."""
+        reaction = self.network.reactions[self.transition_table[transition]["number"]]
+        return RateError(
+            f"{reaction.where}: the rate of {reaction.name!r} is inf or has no finite upper bound just after "
+            f"t = {time:.6g}, and agents need one to sample it exactly. If a divisor can reach 0, add a small number "
+            "to it, as in x / (y + 1e-9), or cap the rate with min()."
+        )

@@ -25,6 +25,7 @@ _RANDOM_NODE, _RANDOM_EDGE = 600, 500  # NetworkX makes a random network as Pyth
 _WHILE_GROWING = 2.25  # an array that grows is held twice for a moment
 
 _USABLE = 0.95  # of the free memory
+_NOTICEABLE = 0.05  # logs that are a smaller part of the memory than this are not worth giving up
 _ALWAYS_FITS = 1e8  # below so many bytes, the operating system is not asked
 _ANY_NUMBER = 1_024  # of communities
 _MOST_PEOPLE = 2**32 - 2**10  # the queue holds a slot's number in 32 bits
@@ -74,14 +75,16 @@ def check_memory(
     share_that_fits = min(_USABLE * free / needed, _MOST_PEOPLE / max(people, 1))
     if share_that_fits >= 1:
         return max(int((_USABLE * free - logs) // max(community, 1)), 1)
-    size = f"a population of up to about {_rounded_down(population * share_that_fits):,}"
-    if not logs:
-        what, remedy = "agents", f"{size} (with history=10_000 or history=False)"
-    elif community < _USABLE * free:  # it is the logs that do not fit
-        what = "agents and their histories"
-        remedy = f"history=10_000 for a sample of people, history=False (--no-history), fewer replicates, {size}"
-    else:
-        what, remedy = "agents and their histories", size
+    what = "agents" if people <= 1.001 * population else "agents, at the population's peak,"
+    remedy = f"a population of up to about {_rounded_down(population * share_that_fits):,}"
+    if logs > _NOTICEABLE * community:
+        what = what.replace("agents", "agents and their histories")
+        other_histories = "history=10_000 for a sample of people, or history=False or --no-history"
+        if community < _USABLE * free:  # it is the logs that do not fit
+            remedy = f"{other_histories}, or fewer replicates, or {remedy}"
+        else:
+            without_logs = _rounded_down(population * min(_USABLE * free / community, _MOST_PEOPLE / people))
+            remedy += f" ({without_logs:,} with {other_histories})"
     if people > _MOST_PEOPLE and needed < free:
         problem = f"{people:,.0f} agents are more than the {_MOST_PEOPLE:,} that can be simulated"
     else:

@@ -69,6 +69,8 @@ class Registry:
         self._others: dict[mesa.Agent, None] = {}  # agents that are not people, in the order of their making
         self._others_are_last = True
         self._invited: tuple[int, int] | None = None  # the slot and the id of the person who is about to be made
+        # The first id that was not yet given out, at the start and at each later look that found newcomers.
+        self._id_limits = [int(community.arrays.state["next_id"])]
         # Who was in each slot at the last look. It tells who has come and gone, and is kept only if that matters.
         self._known_ids: Ints | None = self._present_ids().copy() if has_hooks else None
 
@@ -98,14 +100,14 @@ class Registry:
         return [self._in_slot[slot] for slot in wanted if slot in self._in_slot]
 
     def bring_everyone_in(self) -> None:
-        """Put everyone on Mesa's lists: the people in the order of their ids, and then any other agents."""
+        """Put everyone on Mesa's lists: the people in the order of their joining, and then any other agents."""
         if not self.everyone_is_in:
             slots = self.occupied_slots()
             _require_memory(len(slots) - len(self._in_slot), _PERSON_BYTES, "Person objects")
             self.everyone_is_in = True
             try:
                 self._known_ids = self._present_ids().copy()
-                self._admit(slots)
+                self._admit(self._in_order_of_joining(slots))
             except BaseException:  # such as Ctrl-C, after which the next look must start again
                 self._unlist_people()
                 raise
@@ -140,12 +142,19 @@ class Registry:
 
     # Making objects.
 
-    def _admit(self, slots: Ints) -> None:
-        """Put the people in some slots on Mesa's lists, in the order of their ids."""
+    def _in_order_of_joining(self, slots: Ints) -> Ints:
+        """Sort slots as Mesa's lists would have them if everyone had been on those from the start.
+
+        Newcomers join when the community next looks, in the order of their slots. With hooks it looks at each event.
+        """
         ids = self._present_ids()[slots]
-        order = np.argsort(ids)
+        look = ids if self.has_hooks else np.searchsorted(self._id_limits, ids, "right")
+        return slots[np.lexsort((slots, look))]
+
+    def _admit(self, slots: Ints) -> None:
+        """Put the people in some slots on Mesa's lists."""
         with without_garbage_collection():
-            for slot, person_id in zip(slots[order].tolist(), ids[order].tolist(), strict=True):
+            for slot, person_id in zip(slots.tolist(), self._present_ids()[slots].tolist(), strict=True):
                 if slot in self._in_slot:
                     self._list(self._in_slot[slot], person_id)
                 else:
@@ -215,10 +224,16 @@ class Registry:
             known = self._known()
             changed = np.flatnonzero(known[: len(present)] != present)
             known[changed] = present[changed]
-            for slot in changed.tolist():
-                self._drop(slot)
-            self._admit(changed[present[changed] != NOWHERE])
-        elif self._in_slot:
+            with without_garbage_collection():
+                for slot, person_id in zip(changed.tolist(), present[changed].tolist(), strict=True):
+                    self._drop(slot)
+                    if person_id != NOWHERE:
+                        self._make(slot, person_id)
+            return
+        next_id = int(self.community.arrays.state["next_id"])
+        if next_id > self._id_limits[-1]:
+            self._id_limits.append(next_id)
+        if self._in_slot:
             slots = np.fromiter(self._in_slot, np.int64)
             ids = np.fromiter((person.unique_id for person in self._in_slot.values()), np.int64)
             for slot in slots[present[slots] != ids].tolist():
@@ -253,7 +268,7 @@ class LazyModel(NumberingModel):
 
     @property
     def agents(self) -> Any:
-        """Mesa's set of all agents: the people in order of `unique_id`, and then any others. It stays up to date."""
+        """Mesa's set of all agents: the people in the order that they joined, then any others. It stays up to date."""
         self._registry.bring_everyone_in()
         return super().agents
 

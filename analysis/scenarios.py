@@ -24,6 +24,7 @@ import pandas as pd
 from opioidsim.core.errors import OpioidsimError, SettingsError, shorten, warn
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import ModelLike, as_model
+from opioidsim.core.model.compartmental import Model
 from opioidsim.core.model.policy import BASELINE, DEATHS, Policy, guessed_deaths, scenario_models, usual_outcomes
 from opioidsim.core.model.selection import read_output
 from opioidsim.core.parallel import Progress
@@ -278,6 +279,26 @@ def _counted_names(by_scenario: Mapping[str, list[str]]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def _warn_of_unseen_changes(models: Mapping[str, AbstractModel], engine: str) -> None:
+    """Warn of a scenario that changes something which an engine of counts does not read."""
+    baseline = models[BASELINE]
+    for scenario, model in models.items():
+        if not isinstance(model, Model) or not isinstance(baseline, Model):
+            continue
+        read = {key for rate in model.names.rates.values() for key in rate.values("name")}
+        read_by_agents = {key for rate in model.names.agent_rates.values() for key in rate.values("name")}
+        unseen = [key for key in read_by_agents - read if model.constants.get(key) != baseline.constants.get(key)]
+        if model.agents != baseline.agents:
+            unseen.append("[agents]")
+        if model.names.rates == baseline.names.rates and model.names.agent_rates != baseline.names.agent_rates:
+            unseen.append("an agent_rate")
+        if unseen:
+            warn(
+                f"{shorten(scenario)} changes {', '.join(sorted(unseen))}, which only agents see, and the engine is "
+                f"{engine}. Use the engine agents (--engine agents)."
+            )
+
+
 def _warn_of_few_differences(result: Scenarios) -> None:
     for scenario, outcome in result.table.index:
         averted = result.averted(scenario, outcome)[:, -1]
@@ -416,6 +437,8 @@ def scenarios(
         note = guessed_deaths(models.values())
         if note:
             warn(note)
+    if not engine.needs_people:
+        _warn_of_unseen_changes(models, engine.name)
     if engine.stochastic:
         _warn_of_few_differences(result)
     return result

@@ -48,7 +48,12 @@ class Replicator:
         if engine.stochastic:
             problem.network.check_start()
             problem.start  # noqa: B018 (this warns, once, of a compartment that rounds to nobody)
-        engine.check(problem)
+        try:
+            engine.check(problem)
+        except LimitError:
+            # The engine has seen only the start. With the whole workload, it can name a size that fits to the end.
+            engine.most_workers(problem, self.work, replicates, 1)
+            raise
         cost.check_work(
             engine, problem.model, problem.network, problem.times[-1], replicates=replicates, limit=self.limit
         )

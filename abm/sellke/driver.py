@@ -247,6 +247,9 @@ class SellkeDriver:
 
     def rate_error(self) -> RateError:
         """Build the error for the invalid rate that a kernel has just noted."""
+        if self.state["lacks_bound"]:
+            self.state["lacks_bound"] = False
+            return self.rules.no_bound_error(self.state["last_transition"], self.state["now"])
         return self.rules.error(self.state["last_transition"], self.state["now"], self.state["invalid_rate"])
 
     def extend_segments(self) -> None:

@@ -156,7 +156,13 @@ def _bound_personal_factors(world: World, slot: int, window: float) -> float:
             _set_contact_ranges(world, slot, wide)
             continue
         good_enough = bound <= _TIGHT * hazard_now or bound * window <= _FEW_CANDIDATES
-        if not compartment.ages or good_enough or window < _SHORTEST_WINDOW * max(state.until, state.now):
+        if not compartment.ages or good_enough:
+            return window
+        if window < _SHORTEST_WINDOW * max(state.until, state.now):
+            # A ratio such as accumulated(dose) / time_in(P) has no bound while both may be 0, though it has a value.
+            # The first window of a stay is by now too short to tell from an instant, so that value serves for it.
+            if not bound < np.inf and world.people[slot].entered == state.now:
+                evaluate_personal_factors(world, slot, NO_WINDOW)
             return window
         window /= _SHORTEN_BY
 
@@ -199,6 +205,7 @@ def _reschedule(world: World, slot: int) -> bool:
             world.personal_events[slot, -1].threshold = schedule(world, timer_channel(world), window, slot, np.inf)
     for j in range(compartment.first_personal, compartment.end):
         if not is_valid_rate(state, j, factors[j]):
+            state.lacks_bound = not factors[j] < np.inf  # the rate itself was valid above
             return False
         if factors[j] > 0:
             index = as_index(world.transitions[j].channel)

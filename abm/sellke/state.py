@@ -149,6 +149,7 @@ STATE = _record(
     last_slot="i8",
     last_transition="i8",
     invalid_rate="f8",
+    lacks_bound="i8",  # whether it was only its upper bound that was not finite
 )
 
 # The rows of `World.work`. The first three are by transition, and the last is the input of a compiled function.

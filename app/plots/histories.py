@@ -41,6 +41,8 @@ def _people_worth_showing(histories: Histories, replicate: int) -> list[int]:
     candidates = pd.concat([events["person"][is_new_case].head(_USUAL_CASES), events["person"].head(1_000)])
     if candidates.empty:
         people = histories.people
+        if people.empty:
+            raise SettingsError("Nobody lived in this run, so there is no timeline to draw.")
         return people["person"][people["replicate"] == replicate].head(1).tolist() or [0]
     return sorted(candidates.unique()[:_USUAL_PEOPLE].tolist())
 
@@ -94,7 +96,7 @@ def plot_timeline(
         trait = model.agents.course_traits[0]
     doses_by_row = [_doses(histories, person, replicate, trait) for person in shown]
     top_dose = np.nanmax(np.concatenate([[0.0], *doses_by_row]))
-    # With doses, a row is taller, and the triangles move below its line to leave room for the bars.
+    # With doses, a row is taller, and the triangles move below its line to leave space for the bars.
     row_inches, marker, marker_offset = (0.3, "v", -0.38) if trait is None else (0.55, "^", 0.14)
 
     figure, ((axes,),) = subplots(1, 1, (10, 1.9 + row_inches * len(shown)))

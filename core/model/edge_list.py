@@ -5,11 +5,9 @@ Each becomes the same `agents.network` table, of the kind "edges", in which the 
     {"kind": "edges", "nodes": 3, "edges": [(0, 1), (1, 2)], "weights": [0.5, 2.0]}
 
 The table has `weights` only if they differ. The model keeps it, so it does not need the file or the graph again.
-Files come from spreadsheets and from other programs, so the reader works out by itself the delimiter, the decimal
-mark, and which rows are a title or headings.
+`core/edge_file.py` works out how a file is laid out.
 """
 
-import csv
 import math
 import re
 import unicodedata
@@ -17,22 +15,21 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from opioidsim.core.edge_file import (
+    NO_VALUE,
+    Row,
+    as_number,
+    find_name_columns,
+    find_weight_column,
+    is_number,
+    read_table,
+)
 from opioidsim.core.errors import ModelError, shorten, warn
-from opioidsim.core.textfiles import read_text
 
 from .schema_agents import WEIGHT_RULE, is_valid_weight
 
-MAX_FILE_BYTES = 20_000_000
-_LINES_TO_SAMPLE = 1_000  # enough to tell the delimiter from
-_MAX_ROWS_ABOVE_NUMBERS = 2  # a title and a row of headings
-_ROWS_TO_SEARCH_FOR_HEADINGS = 6
 _MAX_LISTED = 3  # of the lookalike names in one warning
 _UNWEIGHTED = "Every contact counts the same."
-_NO_VALUE = ("", "na", "n/a", "#n/a", "null", "none", "-", "?")
-_HEADING = re.compile(r"(source|target|from|to|ego|alter|head|tail|(node|person|id|contact)[ _]?\w{0,2})", re.I)
-_WEIGHT_HEADING = re.compile(r"((edge|tie|link|contact)[ _.]?)?(weights?|strength)\s*([(\[].*)?|wt?", re.I)
-# NetworkX writes an edge's attributes after it, as in "0 1 {'weight': 2}" or "0 1 {}".
-_ATTRIBUTES = re.compile(r"""[\s,;]"?(\{(?:['"].*)?\})"?$""")
 _WEIGHT_ATTRIBUTE = re.compile(r"""['"]weight['"]+: *(?:np\.\w+\()?['"]*([^,})'"]*)""")
 _WITH_DECIMAL_POINT = re.compile(r"[-+]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?([eE][-+]?\d+)?")  # 1,234.5
 _WITH_DECIMAL_COMMA = re.compile(r"[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][-+]?\d+)?")  # 1.234,5
@@ -47,19 +44,6 @@ class _Source(NamedTuple):
     name: str
     place: Callable[[int], str]
     ignore: str
-
-
-class _Row(NamedTuple):
-    """A line of a file: its number, its `cells`, those of them that are `filled`, and any NetworkX `attributes`."""
-
-    line: int
-    cells: list[str]
-    filled: list[str]
-    attributes: str
-
-    def cell(self, column: int) -> str:
-        """Return the text in a column, which is empty if the row is too short."""
-        return self.cells[column] if column < len(self.cells) else ""
 
 
 def graph_table(graph: Any, *, weighted: bool = True, with_names: bool = False) -> dict[str, Any]:
@@ -103,17 +87,15 @@ def read_edges(path: Path, *, weighted: bool = True, with_names: bool = False) -
 
     A line with one name is a person with no contacts.
     """
-    rows, delimiter, commented_headings = _read_rows(path)
-    headings, rows = _split_off_headings(rows)
-    headings = headings or commented_headings
-    name_columns = _name_columns(headings)
+    headings, rows, delimiter = read_table(path)
+    name_columns = find_name_columns(headings)
     people: list[str] = []
     pairs, edge_rows = [], []
     has_pair = False
-    weight_column = _weight_column(headings) if weighted else None
+    weight_column = find_weight_column(headings) if weighted else None
     for row in rows:
         ends = row.filled[:2] if name_columns is None else [row.cell(i) for i in name_columns if row.cell(i)]
-        if len(ends) < 2 and weight_column is not None and _as_number(row.cell(weight_column).replace(",", "")):
+        if len(ends) < 2 and weight_column is not None and as_number(row.cell(weight_column).replace(",", "")):
             raise ModelError(
                 f"{path}: line {row.line}: has a weight, but not two names. Add the other name, or remove the line if "
                 "it is a total."
@@ -134,123 +116,9 @@ def read_edges(path: Path, *, weighted: bool = True, with_names: bool = False) -
     return table | {"names": names} if with_names else table
 
 
-def _read_rows(path: Path) -> tuple[list[_Row], str, list[str]]:
-    """Return a file's rows without comments or empty ones, its delimiter, and any headings in a comment at the top."""
-    # A Mac may store an accent apart from its letter. Both forms look the same, and are one name.
-    text = unicodedata.normalize("NFC", read_text(path, MAX_FILE_BYTES, legacy="cp1252"))
-    lines: list[str] = []
-    numbers, attributes = [], []
-    comment = ""
-    for number, whole_line in enumerate(text.split("\n"), start=1):
-        line = whole_line.strip()
-        if line.startswith("#") and not lines:
-            comment = line.lstrip("# ")
-        # Excel may write "sep=;" first, and text that was copied from Markdown comes with its fences.
-        if line and not line.startswith(("#", "sep=", "```")):
-            found = _ATTRIBUTES.search(line) if "{" in line else None
-            lines.append(line[: found.start()] if found else line)
-            numbers.append(number)
-            attributes.append(found[1] if found else "")
-    delimiter = _guess_delimiter(lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows = []
-    try:
-        for raw_cells in reader:
-            cells = [cell.strip() for cell in raw_cells]
-            if any(cells):
-                position = reader.line_num - 1
-                rows.append(_Row(numbers[position], cells, [cell for cell in cells if cell], attributes[position]))
-    except csv.Error as error:
-        raise ModelError(f"{path}: is not a list of edges ({error}). Write two names to a line.") from None
-    words = [word.strip() for word in comment.split(None if delimiter == " " else delimiter)]
-    return rows, delimiter, words if _starts_with_usual_headings(words) else []
-
-
-def _guess_delimiter(lines: list[str]) -> str:
-    """Choose whichever of tab, semicolon and comma is on the most lines, outside quotes and braces, or else a space."""
-    # The third pattern is a line such as "Kim Lee 0,5", whose comma is a decimal mark.
-    sample = [re.sub(r'"[^"]*"|\{.*\}|^([^\s,;]+ +){2}\d+,\d+$', "", line) for line in lines[:_LINES_TO_SAMPLE]]
-    lines_with = {mark: sum(mark in line for line in sample) for mark in "\t;,"}
-    commonest = max(lines_with, key=lambda mark: lines_with[mark])
-    return commonest if lines_with[commonest] > 0 else " "
-
-
-def _starts_with_usual_headings(cells: list[str]) -> bool:
-    return len(cells) > 1 and all(_HEADING.fullmatch(cell) for cell in cells[:2])
-
-
-def _split_off_headings(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
-    """Return the headings, if there are any, and the rows of people below them. A title above them is dropped."""
-    top = rows[:_ROWS_TO_SEARCH_FOR_HEADINGS]
-    for position, row in reversed(list(enumerate(top))):  # from the last, since a title may speak of weights too
-        column, below = _weight_column(row.cells), rows[position + 1 :]
-        if column is not None and any(_is_number(later.cell(column)) for later in below):
-            return row.cells, below
-
-    # Where people are numbered, a row or two of text above the numbers is not part of the list.
-    is_numbered = [all(cell.isdecimal() for cell in row.filled[:2]) for row in rows]
-    if any(is_numbered):
-        first = is_numbered.index(True)
-        if all(is_numbered[first:]):
-            if not 0 < first <= _MAX_ROWS_ABOVE_NUMBERS:
-                return [], rows
-            above = rows[first - 1].filled
-            is_title = len(above) != len(rows[first].filled) and not _starts_with_usual_headings(above)
-            return [] if is_title else rows[first - 1].cells, rows[first:]
-
-    # Where people are named, look for the usual headings, or else for a word at the top of a column of numbers.
-    for position, row in enumerate(top):
-        below = rows[position + 1 :]
-        if _starts_with_usual_headings(row.filled) or _heads_numbers(row, below):
-            return (row.cells, below) if _are_no_people(rows[: position + 1], below) else ([], rows)
-    return [], rows
-
-
-def _are_no_people(top: list[_Row], below: list[_Row]) -> bool:
-    """Say whether rows may be a title or headings. A text that comes again further down is a person after all."""
-    texts = {cell for row in top for cell in row.filled[:2]}
-    return all(texts.isdisjoint(row.filled) for row in below)
-
-
-def _heads_numbers(row: _Row, below: list[_Row]) -> bool:
-    """Say whether a row has a word in its third column, and the rows below it have only numbers there."""
-    word = row.cell(2)
-    if not word[:1].isalpha() or word.lower() in _NO_VALUE or _is_number(word):
-        return False
-    column = [later.cell(2) for later in below if later.cell(2)]
-    return bool(column) and all(map(_is_number, column))
-
-
-def _is_number(text: str) -> bool:
-    """Say whether a cell holds a number, with either decimal mark."""
-    return _as_number(text.replace(",", "")) is not None
-
-
-def _weight_column(headings: list[str]) -> int | None:
-    """Find the column that is headed as weights. It may come before the names only if they have the usual headings."""
-    for column, heading in enumerate(headings):
-        others = [other for other in headings if other and other != heading]
-        if _WEIGHT_HEADING.fullmatch(heading) and (column > 1 or _starts_with_usual_headings(others)):
-            return column
-    return None
-
-
-def _name_columns(headings: list[str]) -> list[int] | None:
-    """Find the two columns of names beside a column of weights. None stands for the first two cells of each row."""
-    weights = _weight_column(headings)
-    if weights is None:
-        return None
-    lower_case = [heading.lower() for heading in headings]
-    for ends in (("source", "target"), ("from", "to")):
-        if set(ends) <= set(lower_case):
-            return sorted(map(lower_case.index, ends))
-    # A column with no heading holds the row numbers of pandas or R.
-    return [column for column, heading in enumerate(headings) if heading and column != weights][:2]
-
-
-def _weight_texts(rows: list[_Row], headings: list[str], delimiter: str, source: _Source) -> list[str | None]:
+def _weight_texts(rows: list[Row], headings: list[str], delimiter: str, source: _Source) -> list[str | None]:
     """Find the text of each row's weight, with a point for its decimal mark. Warn of columns that are not read."""
-    column = _weight_column(headings)
+    column = find_weight_column(headings)
     other_headings = [heading for heading in headings if heading][2:]
     has_further_columns = any(len(row.filled) > 2 or row.attributes not in ("", "{}") for row in rows)
     if column is not None:
@@ -267,19 +135,20 @@ def _weight_texts(rows: list[_Row], headings: list[str], delimiter: str, source:
             _refuse_extra_cells(
                 rows, [len(row.filled) == 4 and "".join(row.filled[2:]).isdecimal() for row in rows], source
             )
-        if any(is_long) and any(map(_is_number, texts)):
+        if any(is_long) and any(map(is_number, texts)):
             warn(f"{source.name} the third column is read as weights, and later ones are not read. Add headings.")
     texts = _with_decimal_points(texts, delimiter, source)
-    if has_further_columns and all(_as_number(text) is None for text in texts):
+    if has_further_columns and all(as_number(text) is None for text in texts):
+        read = "first two columns" if find_name_columns(headings) in (None, [0, 1]) else "two columns of names"
         warn(
-            f"{source.name} only the first two columns are read. {_UNWEIGHTED} For weights, put numbers in a column "
+            f"{source.name} only the {read} are read. {_UNWEIGHTED} For weights, put numbers in a column "
             f"that is headed weight. To do without, {source.ignore}."
         )
         return [None] * len(rows)
-    return [None if text.lower() in _NO_VALUE else text for text in texts]
+    return [None if text.lower() in NO_VALUE else text for text in texts]
 
 
-def _refuse_extra_cells(rows: list[_Row], has_extra: list[bool], source: _Source) -> None:
+def _refuse_extra_cells(rows: list[Row], has_extra: list[bool], source: _Source) -> None:
     """Refuse a row that is too long, since it is unclear which of its cells is the weight."""
     if any(has_extra):
         position = has_extra.index(True)
@@ -308,19 +177,9 @@ def _with_decimal_points(texts: list[str], delimiter: str, source: _Source) -> l
     )
 
 
-def _as_number(weight: Any) -> float | None:
-    """Return a weight as a float, or None if it is no number."""
-    try:
-        return float(weight)
-    except OverflowError:
-        return math.inf
-    except (TypeError, ValueError):
-        return None
-
-
 def _checked_weights(edges: list[_Edge], source: _Source) -> list[float] | None:
     """Return the weight of each edge, or None if no edge has a number for one."""
-    numbers = [None if given is None else _as_number(given) for _, _, given in edges]
+    numbers = [None if given is None else as_number(given) for _, _, given in edges]
     if all(number is None for number in numbers):
         if any(given is not None for _, _, given in edges):
             warn(f"{source.name} has weights that are not numbers, and they are not read. {_UNWEIGHTED}")
@@ -384,6 +243,7 @@ def _warn_of_lookalikes(nodes: Iterable[Hashable]) -> None:
     for node in nodes:
         if isinstance(node, str):
             plain_form = " ".join(unicodedata.normalize("NFKC", node).casefold().split())
+            plain_form = plain_form.removesuffix(".0")  # pandas writes whole numbers so in a column that has a gap
             spellings.setdefault(plain_form, []).append(node)
     groups = [names for names in spellings.values() if len(names) > 1]
     if not groups:
@@ -392,6 +252,6 @@ def _warn_of_lookalikes(nodes: Iterable[Hashable]) -> None:
     if len(groups) > _MAX_LISTED:
         listed += f"; and {len(groups) - _MAX_LISTED} more"
     warn(
-        "Some names in the network differ only in case, spacing or Unicode form, and are taken as different "
-        f"people: {listed}. If they are one person, spell them the same."
+        "Some names in the network differ only in case, spacing, Unicode form or a final .0, and are taken as "
+        f"different people: {listed}. If they are one person, spell them the same."
     )

@@ -186,3 +186,22 @@ def test_a_dose_that_is_capped_as_its_course_begins_is_logged_and_accumulated(hi
     exposure = (stays["dose"] * (stays["end"].fillna(4) - stays["start"])).groupby(stays["person"]).sum()
     for person in town.agents.select(lambda person: person.unique_id in exposure):
         assert person.accumulated("dose") == pytest.approx(exposure[person.unique_id])
+
+
+@both_ways
+def test_the_mean_dose_so_far_can_be_a_hazard(coupled):
+    """It is 0 / 0 as a first course begins. With one course each, it is the dose itself."""
+    hazard = "accumulated(dose) / time_in(P) if time_in(P) > 0 else dose"
+    moves = [("start", "S", "P", 5), ("addict", "P", "A", 1, hazard)]
+    model = chain(*moves, agents={"traits": {"dose": TWO_DOSES}}, S=500, P=500, A=0)
+    assert_continuous_law(
+        exposure_at_exit(simulate(model, "agents", until=40, coupled=coupled), "addict"), stats.expon.cdf
+    )
+
+
+def test_a_hazard_with_no_upper_bound_is_refused_as_such():
+    model = chain(("go", "A", "B", 1, "entries(A) / (B + A - 0.9)"), A=100, B=0)
+    with pytest.raises(osim.RateError, match="no finite upper bound.*cap the rate with min"):
+        simulate(model, "agents")
+    capped = model.with_agent_rates(go="min(entries(A) / (B + A - 0.9), 100)")
+    assert_continuous_law(simulate(capped, "agents", replicates=5).history["time"], stats.expon(scale=0.1).cdf)

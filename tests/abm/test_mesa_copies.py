@@ -96,7 +96,7 @@ def test_no_way_of_pausing_looking_or_copying_changes_the_path(kind, time_step, 
         each.advance(5.5)
     assert town.histories.events[["person", "transition"]].equals(straight.histories.events[["person", "transition"]])
     assert town.histories.events["time"].tolist() == pytest.approx(straight.histories.events["time"], rel=1e-9)
-    assert town.agents.get("unique_id") == straight.agents.get("unique_id")
+    assert sorted(town.agents.get("unique_id")) == sorted(straight.agents.get("unique_id"))
 
 
 def test_a_shallow_copy_is_independent_too():

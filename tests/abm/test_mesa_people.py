@@ -69,7 +69,8 @@ def test_the_agents_do_not_depend_on_who_was_looked_at(model, kind):
         assert len(held.select(agent_type=osim.Person)) == sum(early.counts.values())
     present = late.histories.people.query("outcome == 'ongoing'")["person"].tolist()
     assert max(present) >= 80
-    assert ids(early.agents) == ids(picky.agents) == ids(late.agents) == [*present, -1, -2]
+    assert ids(early.agents) == ids(picky.agents) == ids(late.agents)
+    assert sorted(ids(late.agents)[:-2]) + ids(late.agents)[-2:] == [*present, -1, -2]
     assert held is early.agents and type(held) is type(mesa.Model().agents)
     assert all(person.seen for person in picky.agents.select(lambda agent: getattr(agent, "compartment", "") == "A"))
     for town in towns:
@@ -238,3 +239,32 @@ def test_times_and_accumulated_worked_by_hand():
     person.move("finish")
     person.move("die")
     assert (person.times("start"), person.times("die")) == (2, 1) and math.isnan(person.accumulated("dose"))
+
+
+def test_seeded_subclasses_give_the_numbers_of_the_first_release():
+    """They draw a number for each person in the order of Mesa's lists, so that order must not change."""
+
+    class Shuffler(osim.Community):
+        def step(self):
+            super().step()
+            if self.steps > 2:  # by now newcomers have come in two steps, with nobody looking
+                for person in self.agents.shuffle().select(lambda person: person.compartment == "P", at_most=20):
+                    person.move("finish")
+
+    class Drawer(osim.Person):
+        def __init__(self, model, slot):
+            super().__init__(model, slot)
+            self.draw = self.random.randrange(1_000)
+
+    class Drawers(osim.Community):
+        person_class = Drawer
+
+    shuffler, drawers = (kind("spar", population=4_000, rng=1, interval=1) for kind in (Shuffler, Drawers))
+    for _ in range(10):
+        shuffler.step()
+        drawers.step()
+    assert (shuffler.counts["P"], ids(shuffler.agents)[-3:], drawers.agents.get("draw")[-3:]) == (
+        169,
+        [4247, 4254, 4258],
+        [631, 451, 581],
+    )

@@ -105,3 +105,13 @@ def test_looking_at_a_sample_on_the_way_does_not_change_it():
         assert len(looked.histories.people) == 20
     unseen.advance(20)
     assert looked.histories.stays.equals(unseen.histories.stays)
+
+
+def test_the_size_that_is_advised_allows_for_growth(monkeypatch):
+    monkeypatch.setattr(ram_limit, "free_memory", lambda: 1.2e8)
+    model = chain(("come", None, "A", 0.1), A=1.0, population=100)
+    with pytest.raises(osim.LimitError, match="2,000,000,000 agents, at the population's peak, need") as refusal:
+        simulate(model, "agents", population=10**9, until=10, history=False)
+    assert "history" not in str(refusal.value)
+    size = int(re.search(r"up to about ([\d,]+)", str(refusal.value))[1].replace(",", ""))
+    assert simulate(model, "agents", population=size, until=10, history=False).population == size

@@ -183,3 +183,8 @@ def test_an_engine_without_flows_gives_compartments_but_not_cases():
     assert_mean(result.averted("cut", "A")[:, -1], 10)
     with pytest.raises(osim.OpioidsimError, match="CountsOnly reports counts but no flows"):
         osim.scenarios(ARRIVALS, {"cut": {"k": 0.1}}, CountsOnly(), seed=1)
+
+
+def test_a_change_that_only_agents_see_is_pointed_out():
+    with pytest.warns(osim.OpioidsimWarning, match="'flat' changes rise, which only agents see, and the engine is ode"):
+        osim.scenarios("spar-dose", {"flat": {"rise": 0}}, "ode")

@@ -63,3 +63,33 @@ def test_names_that_differ_only_in_case_are_named(tmp_path):
     (tmp_path / "edges.csv").write_text("source,target\nAl,Kim\nkim,Bo\n", encoding="utf-8")
     with pytest.warns(osim.OpioidsimWarning, match="'Kim' and 'kim'"):
         read_edges(tmp_path / "edges.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "weights"),
+    [
+        (",source,target\n0,a,b\n1,b,c\n2,c,d\n", None),  # pandas
+        (",caller,callee\n0,a,b\n4,b,c\n7,c,d\n", None),  # pandas, after a filter
+        (",source,target\n0,7,8\n1,8,9\n2,9,5\n", None),
+        ("\tsource\ttarget\n0\ta\tb\n1\tb\tc\n2\tc\td\n", None),
+        ('"","from","to"\n"1","a","b"\n"2","b","c"\n"3","c","d"\n', None),  # R's write.csv
+        ('"from" "to" "weight"\n"1" "a" "b" 2\n"2" "b" "c" 3\n"3" "c" "d" 1\n', [2, 3, 1]),  # R's write.table
+        ("source,target\n0,1,2\n1,2,3\n2,3,1\n", [2, 3, 1]),  # here it is the weights that lack a heading
+    ],
+)
+def test_row_numbers_are_no_people(tmp_path, text, weights):
+    (tmp_path / "edges.csv").write_text(text)
+    table = read_edges(tmp_path / "edges.csv")
+    assert (table["nodes"], table["edges"], table.get("weights")) == (4, [(0, 1), (1, 2), (2, 3)], weights)
+
+
+def test_source_and_target_are_found_in_any_column(tmp_path):
+    (tmp_path / "edges.csv").write_text("id,source,target\n10,1,2\n11,2,3\n")
+    with pytest.warns(osim.OpioidsimWarning, match="only the two columns of names"):
+        assert read_edges(tmp_path / "edges.csv")["edges"] == [(0, 1), (1, 2)]
+
+
+def test_a_whole_number_that_is_also_written_as_a_float_is_named(tmp_path):
+    (tmp_path / "edges.csv").write_text("1,2.0\n2,3.0\n")
+    with pytest.warns(osim.OpioidsimWarning, match="'2.0' and '2'"):
+        read_edges(tmp_path / "edges.csv")
