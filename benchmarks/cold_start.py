@@ -8,6 +8,7 @@ not count them for a child process, so there they are seconds on the clock.
 """
 
 import argparse
+import compileall
 import os
 import statistics
 import subprocess
@@ -71,6 +72,9 @@ def main() -> int:
         # Otherwise Python would import an installed copy, and the two times would be of the same code.
         if not (checkout / "__init__.py").is_file():
             parser.error(f"{checkout} must be a checkout of the package.")
+        # An installed package is byte-compiled, so neither checkout should wait for that.
+        for folder in (checkout, *(path.parent for path in checkout.glob("*/__init__.py"))):
+            compileall.compile_dir(folder, maxlevels=0 if folder == checkout else None, quiet=1)
     if options.rounds < 1:
         parser.error("--rounds must be at least 1.")
 

@@ -13,17 +13,15 @@ from .thresholds import cancel_shared_event, schedule_shared_event
 
 
 @inline
-def _slot_for_arrival(world: World, j: int) -> int:
-    """Take an empty slot for someone who arrives by transition j."""
-    state, transition = world.state[0], world.transitions[j]
+def _slot_for_arrival(world: World) -> int:
+    """Take an empty slot for someone who arrives."""
+    state = world.state[0]
     if state.vacant:
         state.vacant -= 1
         slot = world.vacant[state.vacant]
     else:
         slot = state.slots
         state.slots += 1
-    if state.coupled:
-        seed_newcomer(world, slot, transition.channel, world.flows[transition.number])
     return slot
 
 
@@ -35,9 +33,11 @@ def apply_transition(world: World, slot: int, j: int, personal: Personal) -> Non
     is_arrival = transition.source == outside(world)
     if is_arrival:  # the outside's occupant stays, and waits for the next arrival
         schedule_shared_event(world, slot, outside(world), exponential(state))
+        outside_slot, slot = slot, as_index(_slot_for_arrival(world))
         if personal is not None:
-            mark_stale(world, slot)
-        slot = as_index(_slot_for_arrival(world, j))
+            mark_stale(world, outside_slot)
+            if state.coupled:
+                seed_newcomer(world, slot, transition.channel, world.flows[transition.number])
     else:
         world.counts[transition.source] -= 1
     leaves, target = transition.target == NOWHERE, as_index(transition.target)

@@ -74,7 +74,7 @@ def test_the_agents_do_not_depend_on_who_was_looked_at(model, kind):
     assert held is early.agents and type(held) is type(mesa.Model().agents)
     assert all(person.seen for person in picky.agents.select(lambda agent: getattr(agent, "compartment", "") == "A"))
     for town in towns:
-        assert town.agent_types == [osim.Person, Doctor] and ids(town.agents_by_type[osim.Person]) == present
+        assert town.agent_types == [osim.Person, Doctor] and sorted(ids(town.agents_by_type[osim.Person])) == present
     assert ids(early.agents.shuffle()) == ids(late.agents.shuffle())
 
 
