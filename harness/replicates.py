@@ -88,7 +88,8 @@ class Replicator:
         engine = self.engine
         if engine.parallelism == "processes":
             workers = min(workers, len(batch))
-        if engine.parallelism == "processes" and (workers > 1 or not self._fits_at_worst(len(batch))):
+            if workers == 1 and self._fits_at_worst(len(batch)):
+                return engine.sample(self.problem, batch, seed=self.seed, workers=1, progress=progress)
             workers = engine.most_workers(self.problem, self.work, len(batch), workers)
             seconds = engine.seconds(self.problem.model, self.work)
             if workers > 1 and process_pool.worthwhile(len(batch) * seconds, workers):

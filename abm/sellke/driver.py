@@ -26,6 +26,7 @@ from .event_loop import advance
 from .fixed_step import run_fixed_steps
 from .starting_state import draw_exponential_thresholds, empty_world, lengthened, populated, seed_streams, with_slots
 from .state import BAD_RATE, FIRED, NO_COLUMN, NOT_SCHEDULED, OUT_OF_SEGMENTS, REACHED, RESCHEDULE, World
+from .thresholds import queue_is_full
 
 _PREDRAWN_ROWS = 2**10  # rows of traits and stays that are drawn at a time; a seed's numbers depend on it
 _PREDRAWN_ROWS_FOR_COURSES = 2**13  # every course takes a row, and not just every newcomer
@@ -76,7 +77,8 @@ class SellkeDriver:
             self._log = SampledLog(rules, self.world, history, rng)
 
         self._queue_capacity = 0
-        self._rebuild_queue(0 if time_step else len(self.world.people) * max(rules.event_columns + 1, 1))
+        events_each = 1 + rules.event_columns  # a person's shared event, and their personal ones
+        self._rebuild_queue(0 if time_step else len(self.world.people) * events_each)
         self._mark_everyone_stale()
 
     def _link(self) -> None:
@@ -277,7 +279,7 @@ class SellkeDriver:
             self.world = with_slots(world, len(world.people) * 5 // 4 + _SPARE_ROWS)
         if state["predrawn_used"] == len(world.predrawn):
             self._predraw()
-        if state["queue_space"] < self.rules.event_columns + 2:
+        if queue_is_full.py_func(state["queue_space"], self.rules.event_columns):
             scheduled = int(world.channels["size"].sum())
             del world  # so that the old queue is freed before a larger one is made
             # Leave space for so many new events that rebuilding, which visits everyone, takes little time for each.

@@ -54,10 +54,16 @@ def is_valid_rate(state: Any, transition: int, rate: float) -> bool:
 
 
 @inline
+def queue_is_full(space: int, event_columns: int) -> bool:
+    """Whether the queue might not hold a person's personal events, their shared one, and the next arrival."""
+    return space < event_columns + 2
+
+
+@inline
 def must_pause(world: World) -> bool:
-    """Whether Python is due a turn, or the queue might not hold the events of one more transition."""
+    """Whether Python is due a turn, or must make space in the queue."""
     state = world.state[0]
-    return state.work_left <= 0 or state.queue_space < world.personal_events.shape[1] + 2
+    return state.work_left <= 0 or queue_is_full(state.queue_space, world.personal_events.shape[1])
 
 
 @inline

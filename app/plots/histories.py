@@ -148,7 +148,7 @@ def _draw_stays(axes: Any, row: int, stays: pd.DataFrame, histories: Histories, 
 def _draw_courses(
     axes: Any, row: int, stays: pd.DataFrame, histories: Histories, doses: Floats, top_dose: float
 ) -> None:
-    """Draw the stays of one person's courses as bars that rise with the dose, and write it where there is room."""
+    """Draw the stays of one person's courses as bars that rise with the dose, and label those whose labels fit."""
     colours = compartment_colours(histories.model.compartments)
     free_from = -np.inf  # the time from which no label is in the way
     for stay, dose in zip(stays.itertuples(), doses, strict=True):
