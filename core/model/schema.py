@@ -14,9 +14,9 @@ from .schema_agents import Agents
 from .schema_base import Entry, Formula, Number, Positive, Whole, finite_number
 
 FORMAT = 1  # the newest version of the model file that this release reads
-MAX_COMPARTMENTS = 200
-MAX_TRANSITIONS = 1_000
-MAX_PARAMETERS = 2_000
+MAX_COMPARTMENTS = 5_000
+MAX_TRANSITIONS = 50_000
+MAX_PARAMETERS = 50_000
 
 
 def _share_or_rest(value: Any) -> Any:

@@ -30,7 +30,7 @@ from .starting_state import number_first_cases, starting_counts
 from .toml_lines import FileTexts, line_note
 
 CATALOGUE = Path(__file__).parents[1] / "models"
-MAX_FILE_BYTES = 1_000_000
+MAX_FILE_BYTES = 20_000_000
 MAX_ANCESTORS = 20
 _SECTIONS = ("compartments", "parameters", "transitions")  # these are merged entry by entry
 _NOT_INHERITED = ("name", "title", "description")
