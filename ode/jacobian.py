@@ -22,7 +22,7 @@ class _Opaque(sympy.Function):
     def _eval_derivative(self, symbol: Any) -> Any:
         slopes = [arg.diff(symbol) for arg in self.args]
         rule = _SLOPES.get(type(self).__name__)
-        if rule is None or all(slope == 0 for slope in slopes):  # comparisons and floor have no rule, and are flat
+        if rule is None or all(slope == 0 for slope in slopes):  # comparisons, floor and tables are flat
             return sympy.S.Zero
         return rule(*self.args, *slopes)
 
@@ -56,10 +56,20 @@ _NATIVE: dict[str, Callable[..., Any]] = {
 }
 
 
+class _Rows(sympy.Symbol):
+    """The symbol for the numbers of a step function, which remembers their leaf."""
+
+    leaf: Expr
+
+
 def _to_sympy(expr: Expr) -> Any:
     """Convert a tree. A leaf becomes a symbol with a name such as "count 3"."""
     if expr.op == "num":
         return sympy.Rational(expr.value)
+    if expr.op == "rows":
+        symbol = _Rows(expr.value.digest)
+        symbol.leaf = expr
+        return symbol
     if not expr.args:
         return sympy.Symbol(f"{expr.op} {expr.value}")
     args = [_to_sympy(arg) for arg in expr.args]
@@ -72,6 +82,8 @@ def _to_sympy(expr: Expr) -> Any:
 
 def _from_sympy(node: Any) -> Expr:
     """Convert back to a tree, with negative powers gathered into one divisor."""
+    if isinstance(node, _Rows):
+        return node.leaf
     if node.is_Symbol:
         op, index = node.name.split()
         return Expr(op, value=None if op == "time" else int(index))

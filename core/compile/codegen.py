@@ -12,6 +12,7 @@ source. Names and labels from a model never do, so a model file cannot make us r
 from collections.abc import Iterable, Sequence
 
 from opioidsim.core.expressions.evaluate import CHAINED
+from opioidsim.core.expressions.steps import Rows
 from opioidsim.core.expressions.tree import COMPARISONS, Expr
 from opioidsim.core.rates.structure import Formulas
 
@@ -39,7 +40,8 @@ class Writer:
     """Collects the lines of a function, and writes each distinct subexpression once.
 
     In those lines, count i is the variable `x{i}`, entry k of the time segment's row of numbers is `c{k}`, and time
-    is `t`. With `ranges`, `x{i}` is a pair (low, high) and not a number.
+    is `t`. The step function whose rows have the number k in `tables` is called as `step{k}`, which only plain
+    Python can do. With `ranges`, `x{i}` is a pair (low, high) and not a number.
 
     The methods `value`, `interval` and `upper_bound` each add the lines that they need, and return the name of the
     variable that holds the result. `take` then hands over the lines.
@@ -48,6 +50,7 @@ class Writer:
     def __init__(self, formulas: Formulas = _NO_FORMULAS, *, ranges: bool = False) -> None:
         self.formulas = formulas
         self.ranges = ranges
+        self.tables: dict[Rows, int] = {}
         self._lines: list[str] = []
         self._variable_of_code: dict[str, str] = {}
 
@@ -82,6 +85,9 @@ class Writer:
                 return f"c{expr.value}"
             case "forcing":
                 return self.value(self.formulas.forcings[expr.value])
+            case "step":
+                time, rows = expr.args
+                return self.let(f"step{self.tables.setdefault(rows.value, len(self.tables))}({self.value(time)})")
         args = [self.value(arg) for arg in expr.args]
         if expr.op == "pow" and args[1] in _SMALL_POWERS:
             return self._product([args[0]] * int(expr.args[1].value))

@@ -47,7 +47,11 @@ def rates_source(
     With `upper_bounds`, it stores the most that each can be during the time segment. With `ranges`, `state` holds a
     low and a high bound for each count, and the upper bounds hold for all counts in between.
     """
-    writer = Writer(formulas, ranges=ranges)
+    return _write_rates(Writer(formulas, ranges=ranges), exprs, upper_bounds=upper_bounds)
+
+
+def _write_rates(writer: Writer, exprs: tuple[Expr, ...], *, upper_bounds: bool = False) -> str:
+    formulas, ranges = writer.formulas, writer.ranges
     for j, expr in enumerate(exprs):
         result = writer.upper_bound(expr) if upper_bounds or ranges else writer.value(expr)
         writer.add(f"out[{j}] = {result}")
@@ -69,14 +73,17 @@ def compile_rates(
     return int(load_kernel("@exported(RATES)\n" + source).rates.address)
 
 
+@functools.lru_cache(maxsize=256)
 def python_rates(formulas: Formulas, exprs: tuple[Expr, ...], select: Callable[..., Any]) -> Callable[..., Any]:
     """Define the function of `rates_source` in plain Python, with `select(condition, yes, no)` for its choices."""
+    writer = Writer(formulas)
+    source = _write_rates(writer, exprs)
     namespace: dict[str, Any] = {"np": np, "select": select}
-    exec(rates_source(formulas, exprs), namespace)  # safe, since the source holds no text from a model: see `codegen`
+    namespace.update({f"step{k}": rows.at for rows, k in writer.tables.items()})
+    exec(source, namespace)  # safe, since the source holds no text from a model: see `codegen`
     return namespace["rates"]
 
 
-@functools.lru_cache(maxsize=256)
 def numpy_rates(formulas: Formulas, exprs: tuple[Expr, ...]) -> Callable[..., Any]:
     """Define that function for NumPy arrays, so that `state` and `out` may have further axes."""
     return python_rates(formulas, exprs, select)

@@ -50,6 +50,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": _as_number(np.logical_or),
     "not": _as_number(np.logical_not),
     "if": lambda condition, yes, no: select(condition != 0, yes, no),
+    "step": lambda time, rows: rows.at(time),
 }
 
 # These operations take two or more arguments. Their rules take two, and are applied from left to right.
@@ -59,7 +60,7 @@ CHAINED = frozenset(["add", "mul", "min", "max", "and", "or"])
 def fold(expr: Expr, leaf: Callable[[Expr], Any], rules: Mapping[str, Callable[..., Any]]) -> Any:
     """Combine the values that `leaf` gives to the leaves, by the rule for each operation."""
     if not expr.args:
-        return leaf(expr)
+        return expr.value if expr.op == "rows" else leaf(expr)
     values = [fold(arg, leaf, rules) for arg in expr.args]
     if expr.op in CHAINED:
         return functools.reduce(rules[expr.op], values)

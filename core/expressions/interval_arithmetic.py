@@ -185,6 +185,11 @@ def i_if(condition: Interval, yes: Interval, no: Interval) -> Interval:
     )
 
 
+def i_step(time: Interval, rows: Any) -> Interval:
+    """Bound a step function. This rule alone does not compile, and no kernel needs it."""
+    return rows.between(time[0], time[1])
+
+
 # Every function above whose name starts with i_, by the name of its operation.
 RULES: dict[str, Callable[..., Interval]] = {
     key.removeprefix("i_"): rule for key, rule in list(globals().items()) if key.startswith("i_")

@@ -204,7 +204,7 @@ def with_exact_ties(expr: Expr) -> Expr:
 
 def may_cancel(expr: Expr) -> bool:
     """Say whether the expression holds a difference that can shrink to nothing as the state or the time changes."""
-    if expr.leaves.isdisjoint(("count", "time")) or expr.op in (*COMPARISONS, "exp", "floor"):
+    if expr.leaves.isdisjoint(("count", "time")) or expr.op in (*COMPARISONS, "exp", "floor", "step"):
         return False
     if expr.op in ("sin", "cos", "log"):  # each passes through 0 where its argument is far from 0
         return True

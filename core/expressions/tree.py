@@ -18,6 +18,7 @@ These are the kinds of leaf, each with what its `value` holds:
     entries, time_in, came_from    the name of a compartment. They read a person's history.
     accumulated  the name of a trait that is drawn for each course. It is the trait's integral over the time so far.
     times        the name of a transition, which may be any text. It is how often that has happened to a person.
+    rows         the numbers of a step function (see `steps`). Among a tree's `leaves`, it counts as a num.
     coef, forcing                  an index. `core/rates/structure.py` puts them in place of the parts of a rate
                                    that are constant, and of those that depend on time alone.
 """
@@ -50,7 +51,8 @@ class Expr:
         self.value = value
         self.size: int = 1 + sum(arg.size for arg in args)
         self.depth: int = 1 + max((arg.depth for arg in args), default=0)
-        self.leaves: frozenset[str] = frozenset().union(*(arg.leaves for arg in args)) if args else frozenset([op])
+        kind = "num" if op == "rows" else op
+        self.leaves: frozenset[str] = frozenset().union(*(arg.leaves for arg in args)) if args else frozenset([kind])
         self._hash = hash((op, args, value))
 
     def __hash__(self) -> int:

@@ -32,7 +32,9 @@ class PropensityFunction:
         self.fill = python_rates(formulas, guarded, _select)
         source = rates_source(formulas, guarded)
         self.has_powers = "**" in source  # with Python's floats, the root of a negative number would be complex
-        if "np." in source:  # a bad value is reported below, so NumPy's functions need not warn of it
+        if (
+            "np." in source or "step" in source
+        ):  # a bad value is reported below, so NumPy's functions need not warn of it
             self.fill = np.errstate(all="ignore")(self.fill)
 
     def __call__(self, counts: ArrayLike, time: float) -> Floats:

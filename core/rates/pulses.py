@@ -67,7 +67,7 @@ def may_have_short_pulse(network: ReactionNetwork, values: Mapping[str, Any], un
     """
     suspect = np.False_
     for reaction in network.reactions:
-        if any(node.op in COMPARISONS and "time" in node.leaves for node in reaction.rate.walk()):
+        if any(node.op in (*COMPARISONS, "step") and "time" in node.leaves for node in reaction.rate.walk()):
             peak = _highest_rate(network, reaction.rate, values, (np.float64(0), np.float64(until)))
             too_high = peak * np.spacing(until) > _SWEEP_MARGIN * _MAX_CHANCE_PER_TICK
             suspect = suspect | (np.isfinite(peak) & too_high)

@@ -72,7 +72,7 @@ def separate(exprs: tuple[Expr, ...]) -> Formulas:
 
     # `Expr.replace` works from the top down, so these two are offered the largest part of each kind first.
     def pull_coefficient(node: Expr) -> Expr | None:
-        if node.op == "num" or _kind(node) != _Kind.COEFFICIENT:
+        if node.op in ("num", "rows") or _kind(node) != _Kind.COEFFICIENT:
             return None
         return Expr("coef", value=_index_in(coefficients, node))
 
@@ -91,7 +91,7 @@ def separate_constants(exprs: tuple[Expr, ...]) -> Formulas:
     constants: dict[Expr, int] = {}
 
     def pull_constant(node: Expr) -> Expr | None:
-        if node.op == "num" or not node.leaves <= _CONSTANT_LEAVES:
+        if node.op in ("num", "rows") or not node.leaves <= _CONSTANT_LEAVES:
             return None
         return Expr("coef", value=_index_in(constants, node))
 
@@ -100,8 +100,8 @@ def separate_constants(exprs: tuple[Expr, ...]) -> Formulas:
 
 
 def is_time_switch(expr: Expr) -> bool:
-    """Say whether this node is a step function of time alone, such as `t < 5` or `floor(t)`."""
-    is_step = expr.op in COMPARISONS or expr.op == "floor"
+    """Say whether this node is a step function of time alone, such as `t < 5`, `floor(t)` or a table."""
+    is_step = expr.op in COMPARISONS or expr.op in ("floor", "step")
     return is_step and "time" in expr.leaves and expr.leaves <= _STATE_FREE_LEAVES
 
 

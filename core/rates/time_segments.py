@@ -6,6 +6,7 @@ proposals are wasted. An ODE solver needs to know where a rate jumps, so that it
 both, in two steps:
 
 1. It finds the *breakpoints*, where a switch such as `t < 5` flips, or a `min`, `max` or `abs` changes sides.
+   Those of a table are read from its rows.
 2. It halves the segments between them until every forcing is smooth and nearly level in each.
 
 Both steps bound the expressions by interval arithmetic. They never rely on samples alone, so no pulse is too short to
@@ -21,7 +22,7 @@ from opioidsim.core.errors import LimitError
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.interval_arithmetic import enclose
 from opioidsim.core.expressions.rounding import with_growth_once
-from opioidsim.core.expressions.tree import ZERO, Expr
+from opioidsim.core.expressions.tree import TIME, ZERO, Expr
 from opioidsim.core.typing import Floats
 
 from .structure import Formulas, is_time_switch
@@ -34,6 +35,8 @@ _MAX_SWING = 1 / 8  # the part of its whole range that any term may cross in one
 _ROUNDING_NOISE = 1e-13  # a term whose relative change is less than this is level
 _SIMPSON_ERROR = 1e-7  # the relative error of Simpson's rule that a segment may leave
 _NEAR_OVERFLOW = 1e250
+_SHORT_ROW = 1 / 256  # the part of the run below which a table's row is not halved only because it is steep
+_NO_NEW_PEAKS = ("add", "neg", "mul", "min", "max", "abs", "if")  # operations with no peak that their operands hide
 _TOO_MANY_SEGMENTS = (
     f"The rates change too often: following them takes more than {MAX_SEGMENTS:,} time segments. "
     "Shorten the run, or replace the fastest oscillation by its average."
@@ -94,12 +97,28 @@ def with_instants(schedule: Schedule, formulas: Formulas, values: Mapping[str, f
 
 def _breakpoints(formulas: Formulas, values: Mapping[str, float], start: float, until: float) -> Floats:
     """The times strictly inside the run at which some switch changes, in order."""
-    jumps = []
+    jumps = [np.empty(0)]
     for switch in _time_switches(formulas):
-        jumps += _jump_times(switch, values, start, until)
-    times = np.unique(jumps)
+        if _is_table(switch):
+            jumps.append(switch.args[1].value.jumps)
+        elif "time" in switch.replace(lambda node: ZERO if _is_table(node) else None).leaves:
+            jumps.append(np.array(_jump_times(switch, values, start, until)))
+        # Any other switch, such as `supply > 0.5`, can change only where one of its tables does.
+    times = np.unique(np.concatenate(jumps))
     times = times[(times > start) & (times < until - _SAME_TIME_TICKS * np.spacing(until))]
     return times[np.diff(times, prepend=start) > _SAME_TIME_TICKS * np.spacing(times)]
+
+
+def _is_table(expr: Expr) -> bool:
+    return expr.op == "step" and expr.args[0] == TIME
+
+
+def _spans_between_rows(switch: Expr, start: float, until: float) -> tuple[Floats, Floats]:
+    """The starts and ends of the spans in which every table of a switch stays in one row."""
+    jumps = [node.args[1].value.jumps for node in switch.walk() if _is_table(node)]
+    times = np.unique(np.concatenate([np.empty(0), *jumps]))
+    times = times[(times > start) & (times < until)]
+    return np.append(start, times), np.append(np.nextafter(times, -np.inf), until)
 
 
 def _time_switches(formulas: Formulas) -> list[Expr]:
@@ -121,8 +140,8 @@ def _time_switches(formulas: Formulas) -> list[Expr]:
 
 def _jump_times(switch: Expr, values: Mapping[str, float], start: float, until: float) -> list[float]:
     """Find where a switch changes. The spans in which it may do so are split, until each is two neighbouring floats."""
-    parameter_ranges = {name: (np.float64(value), np.float64(value)) for name, value in values.items()}
-    starts, ends = np.array([start]), np.array([until])
+    parameter_ranges = {name: (np.float64(values[name]), np.float64(values[name])) for name in switch.values("name")}
+    starts, ends = _spans_between_rows(switch, start, until)
     jumps: list[float] = []
     while starts.size:
         least, most = enclose(switch, name=parameter_ranges, time=(starts, ends))
@@ -155,15 +174,20 @@ def _refine(formulas: Formulas, edges: Floats, table: Floats) -> tuple[Floats, F
     # On the long plateau of a steep sigmoid, an overflowing exponential would give wide bounds, which would call for
     # thousands of segments. The terms are then bounded in a form that avoids it.
     steep = any(np.max(_bounds(term, edges, table)[1]) > _NEAR_OVERFLOW for term in terms if term.op == "exp")
+    # A linear table may cross its whole range in every row. Halving thousands of short rows would gain nothing.
+    tables = {k for k, coefficient in enumerate(formulas.coefficients) if coefficient.values("rows")}
+    from_tables = {term for term in terms if _has_no_new_peaks(term) and not tables.isdisjoint(term.values("coef"))}
     while True:
         starts, ends = edges[:-1], edges[1:]
+        is_long = ends - starts > _SHORT_ROW * (edges[-1] - edges[0])
         split = np.zeros(len(starts), dtype=bool)
         for term in terms:
             least, most = _bounds(with_growth_once(term) if steep else term, edges, table)
             bounded = np.isfinite(most - least)
             if bounded.any():
                 whole_range = most[bounded].max() - least[bounded].min()
-                split |= bounded & (most - least > _MAX_SWING * whole_range + _ROUNDING_NOISE * np.abs(most))
+                swings = bounded & (most - least > _MAX_SWING * whole_range + _ROUNDING_NOISE * np.abs(most))
+                split |= swings & is_long if term in from_tables else swings
             if term in formulas.forcings:
                 column = formulas.low_column(formulas.forcings.index(term))
                 table[:, column], table[:, column + 1] = least, most
@@ -175,6 +199,11 @@ def _refine(formulas: Formulas, edges: Floats, table: Floats) -> tuple[Floats, F
             raise LimitError(_TOO_MANY_SEGMENTS)
         edges = np.sort(np.concatenate([edges, (starts + ends)[split] / 2]))
         table = np.repeat(table, np.where(split, 2, 1), axis=0)
+
+
+def _has_no_new_peaks(term: Expr) -> bool:
+    """Whether a term can have a narrow peak only where one of its operands has."""
+    return term.op in _NO_NEW_PEAKS or (term.op == "div" and "time" not in term.args[1].leaves)
 
 
 def _bounds(term: Expr, edges: Floats, table: Floats) -> tuple[Floats, Floats]:
