@@ -1,6 +1,6 @@
 """Read a file of observations into a tidy frame, and pick rows and columns out of such a frame.
 
-The other modules of this folder find the table and its periods. Here each column is given its type, which is numbers,
+The modules of `core/data` find the table and its periods. Here each column is given its type, which is numbers,
 times or labels, and the columns that a fit needs are added: the first and last day of each period, and the range of
 each censored count.
 """
@@ -15,36 +15,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opioidsim.core.data.columns import CODE, label_meant, number_texts, read_cell
+from opioidsim.core.data.layout import Table, find_table, mostly_numbers
+from opioidsim.core.data.numbers import Value, decimal_mark, is_count, is_rate, number_text, proven_decimal_marks
+from opioidsim.core.data.periods import DAY, Period
+from opioidsim.core.data.sheets import Sheet, clean, read_sheets
+from opioidsim.core.data.timeline import Timeline, read_timeline
 from opioidsim.core.errors import DataError, shorten, suggest
-
-from .layout import Table, find_table, mostly_numbers
-from .numbers import (
-    AMBIGUOUS,
-    Value,
-    decimal_mark,
-    is_count,
-    is_rate,
-    non_number,
-    number_text,
-    proven_decimal_marks,
-    to_number,
-)
-from .periods import DAY, Period
-from .sheets import Sheet, clean, read_sheets
-from .timeline import Timeline, read_timeline
 
 # The names of the columns that are added, and the endings of those that hold a censored count's range.
 START, END, PARTIAL = "period_start", "period_end", "partial"
 LOW, HIGH = "_min", "_max"
 
 SHIPPED = Path(__file__).parent
-_CODE = re.compile(r"(?<![a-z])(code|fips|id|zip|geoid)$")  # the heading of digits that are a label, not a number
 _SUPPRESSION_NOTE = re.compile(r"(?=.*suppress).*?(\d+) ?(?:-|and|to) ?(\d+)\b", re.I)  # "1-9 are suppressed"
 
 
 def _holds_numbers(heading: str, cells: list[str], timeline: Timeline | None) -> bool:
     """Tell whether a column is to be read as numbers."""
-    if _CODE.search(heading) or (timeline and heading in timeline.columns):
+    if CODE.search(heading) or (timeline and heading in timeline.columns):
         return False
     distinct = set(cells)
     numbers_part_of_year = timeline is not None and heading in timeline.parts_of_year
@@ -56,21 +45,9 @@ def _holds_numbers(heading: str, cells: list[str], timeline: Timeline | None) ->
     return mostly_numbers(cells) and (numbers_part_of_year or not has_leading_zeros)
 
 
-def _number_texts(cells: list[str]) -> list[str]:
-    """List the distinct numbers among some cells, as text."""
-    return [text for text in map(number_text, dict.fromkeys(cells)) if text]
-
-
 def _read_cell(table: Table, heading: str, cell: str, decimal: str | None) -> Value:
     """Read one cell of a column of numbers. `decimal` is None if the column's decimal mark is in doubt."""
-    text = number_text(cell)
-    if text and decimal is None and AMBIGUOUS.fullmatch(text):
-        problem = "may be thousands or have decimals. Say which mark is decimal: --decimal . or --decimal ,"
-        raise table.error(heading, cell, problem)
-    try:
-        value = non_number(cell) if text is None else Value(to_number(text, decimal or "."))
-    except ValueError:
-        value = None
+    value = read_cell(table, heading, cell, decimal)
     if value is None:
         raise table.error(heading, cell, "is not a number. Correct it, leave it empty, or write a range such as <10.")
     return value
@@ -110,7 +87,7 @@ def _read_times(heading: str, cells: list[str], periods: list[Period]) -> Any:
     lengths = {period.days for period in set(periods)}
     if lengths == {1}:
         return pd.to_datetime([period.start for period in periods])
-    if lengths <= {365, 366} and not _CODE.search(heading):
+    if lengths <= {365, 366} and not CODE.search(heading):
         return [period.start.year for period in periods]
     return _read_labels(cells)
 
@@ -118,7 +95,7 @@ def _read_times(heading: str, cells: list[str], periods: list[Period]) -> Any:
 def _to_frame(table: Table, timeline: Timeline | None, decimal: str | None) -> pd.DataFrame:
     """Give each column its type, and add the periods and the censored ranges after them."""
     numbers = {
-        heading: _number_texts(cells)
+        heading: number_texts(cells)
         for heading, cells in table.columns.items()
         if _holds_numbers(heading, cells, timeline)
     }
@@ -147,20 +124,11 @@ def _to_frame(table: Table, timeline: Timeline | None, decimal: str | None) -> p
 
 
 def _rows_matching(column: pd.Series, wanted: Any) -> pd.Series:
-    """Mark the rows that equal a value, but for case and spaces.
-
-    If no label is equal, the one label that has those words will do, so that "Essex" finds "Essex County, MA".
-    """
-    text = clean(str(wanted)).casefold()
+    """Mark the rows that have a number, or the label that a user means."""
     if column.dtype.kind in "iuf":
-        return column == pd.to_numeric(text, errors="coerce")
-    labels = column.astype(str).str.casefold()
-    as_whole_words = re.compile(rf"(?<!\w){re.escape(text)}(?!\w)")
-    containing = [label for label in labels.unique() if as_whole_words.search(label)] if text else []
-    if len(containing) > 1 and text not in containing:
-        examples = "; ".join(column[labels.isin(containing[:8])].unique())
-        raise DataError(f"{column.name} = {shorten(wanted)} fits several: {examples}. Give more of it.")
-    return labels == (containing[0] if len(containing) == 1 else text)
+        return column == pd.to_numeric(clean(str(wanted)), errors="coerce")
+    labels = column.astype(str)
+    return labels.str.casefold() == label_meant(str(column.name), labels.dropna().unique(), wanted)
 
 
 def column_named(frame: pd.DataFrame, name: str) -> str:

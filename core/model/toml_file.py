@@ -1,23 +1,25 @@
 """Read and write model files, which are TOML.
 
-A file may start from another model, with `extends = "spar"`, and give only what differs. Reading one has three steps:
+A file may start from another model, with `extends = "spar"`, and give only what differs. Reading one has four steps:
 
 1. `_read_with_ancestors` follows the chain of `extends`, and merges each file's tables over those of its parent. It
    notes which file set each entry, so that an error can name that file and the line in it.
-2. `Model.from_dict` checks the merged tables and builds the model.
-3. `read_model_file` refuses a new parameter that nothing uses, and a rate that is invalid from the start.
+2. `inline_files` reads the data files that are left, so a file may change which rows an inherited entry reads.
+3. `Model.from_dict` checks the merged tables and builds the model.
+4. `read_model_file` refuses a new parameter that nothing uses, and a rate that is invalid from the start.
 
 Merging comes before checking, so the code that merges cannot assume that a value has the right type. It passes over
-whatever is not a table, and leaves that for the second step to refuse.
+whatever is not a table, and leaves that for the third step to refuse.
 """
 
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from opioidsim.core.data.inline import FILE_KEYS, entries_with_files, inline_files, path_from
 from opioidsim.core.errors import ModelError, RateError, shorten, suggest
 from opioidsim.core.textfiles import read_text
 
@@ -32,7 +34,10 @@ from .toml_lines import FileTexts, line_note
 CATALOGUE = Path(__file__).parents[1] / "models"
 MAX_FILE_BYTES = 20_000_000
 MAX_ANCESTORS = 20
-_SECTIONS = ("compartments", "parameters", "transitions")  # these are merged entry by entry
+_OPTIONAL_SECTIONS = ("groups", "mixing", "interventions", "outputs")
+_SECTIONS = ("compartments", "parameters", "transitions", *_OPTIONAL_SECTIONS)  # these are merged entry by entry
+_ALTERNATIVE_KEYS = {"compartments": ("initial", "count"), "interventions": ("share", "count")}
+_KEYS_OF_A_VALUE = ("value", "by", "times", "values", "between", "scale", *FILE_KEYS["parameters"])
 _NOT_INHERITED = ("name", "title", "description")
 
 
@@ -71,16 +76,25 @@ def read_model_file(path: Path) -> Model:
         if set_by != file and (len(entry) == 1 or (len(entry) == 2 and entry[0] in _SECTIONS))
     }
     origins = Origins(file, inherited, merged.files)
-    model = Model.from_dict(merged.tables, origins)
+    tables = dict(inline_files(merged.tables, Path(), origins))
+    if any(_gives_people(tables["groups"].get(kind)) for kind in merged.groups_since_population):
+        tables.pop("population", None)
+    model = Model.from_dict(tables, origins)
 
     # A new parameter that no rate uses is most likely a misspelt change to an inherited one.
     used = set().union(*map(model.names.parameters_of, model.transitions))
-    for key, hint in merged.new_parameters.items():
-        if key in model.parameters and key not in used:
+    for key in model.parameters:
+        if merged.parent_parameters is not None and key not in merged.parent_parameters and key not in used:
+            hint = suggest(key, merged.parent_parameters)
             message = f"is not in the model that is extended, and no rate uses it. {hint}"
             raise origins.error(["parameters", key], message)
     _check_start(model, origins)
     return model
+
+
+def _gives_people(sizes: Any) -> bool:
+    """Tell groups with sizes in people, which settle the population, from groups with shares."""
+    return isinstance(sizes, dict) and any(isinstance(size, int | float) and size > 1 for size in sizes.values())
 
 
 def _check_start(model: Model, origins: Origins) -> None:
@@ -203,13 +217,15 @@ def _display_name(path: Path) -> str:
 class _Merged:
     """The `tables` of a file, merged over those of its ancestors.
 
-    `files` has their texts, and notes which file last set each path, such as ("parameters", "zeta"). `new_parameters`
-    has those that the last file adds to its parent's, each with a hint at the inherited name that may have been meant.
+    `files` has their texts, and notes which file last set each path, such as ("parameters", "zeta").
+    `parent_parameters` has those of the last file's parent, if it has one. `groups_since_population` has the kinds of
+    group that were set by a later file than the population was.
     """
 
     tables: dict[str, Any] = field(default_factory=dict)
     files: FileTexts = field(default_factory=FileTexts)
-    new_parameters: dict[str, str] = field(default_factory=dict)
+    parent_parameters: dict[str, Any] | None = None
+    groups_since_population: list[str] = field(default_factory=list)
 
 
 def _read_with_ancestors(path: Path, descendants: list[Path]) -> _Merged:
@@ -219,6 +235,8 @@ def _read_with_ancestors(path: Path, descendants: list[Path]) -> _Merged:
     tables = _parse(text, path, FORMAT)
     tables.setdefault("name", path.stem)
     _open_edge_list(path.parent, tables, text, origins)
+    for _, _, entry in entries_with_files(tables):  # each path is relative to the file that gives it
+        entry["file"] = str(path_from(path.parent, entry["file"]))
     merged = _Merged()
     if "extends" in tables:
         chain = [*descendants, path]
@@ -227,9 +245,13 @@ def _read_with_ancestors(path: Path, descendants: list[Path]) -> _Merged:
         parent = _read_with_ancestors(parent_path, chain)
         merged.tables = {key: value for key, value in parent.tables.items() if key not in _NOT_INHERITED}
         merged.files = parent.files
-        inherited, declared = parent.tables.get("parameters"), tables.get("parameters")
-        if isinstance(inherited, dict) and isinstance(declared, dict):
-            merged.new_parameters = {key: suggest(key, inherited) for key in declared if key not in inherited}
+        if isinstance(parent.tables.get("parameters"), dict):
+            merged.parent_parameters = dict(parent.tables["parameters"])
+        for section in tables.keys() & _OPTIONAL_SECTIONS:  # so that false is refused where there is nothing to drop
+            merged.tables.setdefault(section, {})
+        groups = tables.get("groups", {})
+        if "population" not in tables and isinstance(groups, dict):
+            merged.groups_since_population = [*parent.groups_since_population, *groups]
     merged.files.texts[file] = text
     for section, entries in tables.items():
         _merge_section(merged, section, entries, origins)
@@ -257,8 +279,12 @@ def _merge_section(merged: _Merged, section: str, entries: Any, origins: Origins
     has_named_entries = section in _SECTIONS and isinstance(entries, dict)
     if has_named_entries and isinstance(inherited, dict):
         for key, entry in entries.items():
+            old = as_table(section, inherited.get(key, {}))
             with origins.errors_at(section, key):
                 _override(inherited, section, key, entry)
+            if isinstance(old, dict) and isinstance(inherited.get(key), dict):
+                for dropped in old.keys() - inherited[key].keys():
+                    merged.files.set_by.pop((section, key, dropped), None)
     elif section == "agents" and isinstance(entries, dict):
         merged.tables[section] = _merged_agents(inherited, entries)
     else:
@@ -292,9 +318,24 @@ def _override(entries: dict[str, Any], section: str, key: str, entry: Any) -> No
     if not (isinstance(old, dict) and isinstance(new, dict)):
         entries[key] = new
         return
-    if "initial" in new or "count" in new:  # a new start replaces the old one, whichever way that was given
-        old = {name: value for name, value in old.items() if name not in ("initial", "count")}
-    entries[key] = old | new
+    replaced = _replaced_keys(section, old, new)
+    entries[key] = {name: value for name, value in old.items() if name not in replaced} | new
+
+
+def _replaced_keys(section: str, old: dict[str, Any], new: dict[str, Any]) -> Collection[str]:
+    """Name the keys of an inherited entry that are dropped, since the new entry says the same in another way."""
+    if section in ("groups", "mixing"):
+        # They are replaced whole, unless the new entry only reads the inherited file differently.
+        reads_file = isinstance(old.get("file"), str) and "file" not in new and new.keys() <= {*FILE_KEYS[section]}
+        return () if reads_file else old.keys()
+    if section == "parameters":
+        keeps_table = "times" in old and ("times" in new) != ("values" in new)  # new values at the old times
+        if keeps_table or new.keys().isdisjoint(("value", "times", "values", "file")):
+            return ()
+        keeps_groups = isinstance(new.get("value"), dict)  # values for groups make no sense without a `by`
+        return [key for key in _KEYS_OF_A_VALUE if not (key == "by" and keeps_groups)]
+    alternatives = _ALTERNATIVE_KEYS.get(section, ())
+    return () if new.keys().isdisjoint(alternatives) else alternatives
 
 
 def _merged_agents(old: Any, new: dict[str, Any]) -> dict[str, Any]:

@@ -37,11 +37,14 @@ class FileTexts:
     texts: dict[str, str] = field(default_factory=dict)
     set_by: dict[KeyPath, str] = field(default_factory=dict)
 
-    def line_note(self, path: Sequence[str], opened: str) -> str:
-        """Write the end of a message, such as " (at line 12)". It names the file too, unless that was `opened`."""
+    def line_note(self, path: Sequence[str], opened: str, *, with_name: bool = False) -> str:
+        """Write the end of a message, such as " (at line 12)".
+
+        It names the file too, unless that was `opened`. `with_name` is for a message that speaks of another file.
+        """
         files = [self.set_by[part] for part in _longest_first(path) if part in self.set_by]
         file = files[0] if files else opened
-        return line_note(self.texts[file], path, file=None if file == opened else file)
+        return line_note(self.texts[file], path, file=None if file == opened and not with_name else file)
 
 
 def line_note(text: str, path: Sequence[str], file: str | None = None) -> str:

@@ -94,8 +94,8 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, ending):
 def test_a_newer_format_and_a_huge_file_are_refused(tmp_path):
     with pytest.raises(osim.ModelError, match="Upgrade opioidsim"):
         osim.load(write(tmp_path, "format = 2"))
-    with pytest.raises(osim.ModelError, match="size limit of 1 MB"):
-        osim.load(write(tmp_path, "#" * 1_000_001))
+    with pytest.raises(osim.ModelError, match="size limit of 20 MB"):
+        osim.load(write(tmp_path, "#" * 20_000_001))
 
 
 def key_paths(table, path=()):

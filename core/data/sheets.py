@@ -108,7 +108,7 @@ def _decode(path: Path, encoding: str | None) -> str:
     except ModelError as error:
         raise DataError(str(error).replace("Save it as UTF-8.", "Save it as UTF-8, or name its --encoding.")) from None
     if not encoding:
-        warn(f"{path}: is not Unicode, so it is read as cp1252. If its names look wrong, give its --encoding.")
+        warn(f"{path}: is not Unicode, so it is read as cp1252. If its names look wrong, give its encoding.")
     return text
 
 

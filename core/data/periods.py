@@ -26,6 +26,7 @@ _MONTHS = (
     "december",
 )
 _YEAR = r"((?:19|20)\d\d)"
+_ISO_DATE = re.compile(rf"{_YEAR}-\d\d-\d\d")
 
 
 class Period(NamedTuple):
@@ -115,6 +116,8 @@ def read_period(text: str, *, day_first: bool = False, weeks: bool = False) -> P
     if len(text) >= 80:  # no label is so long, and the patterns would be slow on it
         return None
     try:
+        if _ISO_DATE.fullmatch(text):  # a long table has thousands of these, so they skip the other patterns
+            return _one_day(int(text[:4]), int(text[5:7]), int(text[8:]))
         return _read_label(bare(text), day_first=day_first, weeks=weeks)
     except (ValueError, OverflowError):  # such as February 30
         return None

@@ -140,6 +140,18 @@ def _find_header(sheet: Sheet, rows: list[Row]) -> tuple[int, int]:
     raise DataError(f"{sheet.source}: has no table with a header. Name the columns in a first row, as in year,deaths.")
 
 
+def is_total(cell: str) -> bool:
+    """Tell whether a label is that of a sum of other rows or columns."""
+    return bool(_TOTAL.fullmatch(cell))
+
+
+def is_note(row: Row) -> bool:
+    """Tell whether a row is plainly no part of a table: a comment, a ruled line, or a remark such as "Source: ..."."""
+    filled = _filled(row)
+    is_ruled_line = not any(cell.strip("-:=") for cell in filled)
+    return is_ruled_line or filled[0].startswith(("#", "*")) or bool(_LABELLED_NOTE.match(filled[0]))
+
+
 def _is_not_data(row: Row, header: Row) -> bool:
     """Tell whether a row is a note, a comment, a ruled line or a repeat of the header."""
     filled = _filled(row)

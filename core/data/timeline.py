@@ -50,10 +50,14 @@ class Timeline:
     partial: list[bool]
 
 
-def read_timeline(table: Table, *, day_first: bool | None) -> Timeline | None:
-    """Find each row's period, or return None if the table has no calendar. Rows of unknown time are dropped from it."""
-    headings = [heading for heading in table.columns if names_time(heading)]
-    _drop_unknown_times(table, headings)
+def read_timeline(table: Table, *, day_first: bool | None, headings: list[str] | None = None) -> Timeline | None:
+    """Find each row's period, or return None if the table has no calendar.
+
+    `headings` names the columns of time. Without it they are searched for, and rows of unknown time are dropped.
+    """
+    if headings is None:
+        headings = [heading for heading in table.columns if names_time(heading)]
+        _drop_unknown_times(table, headings)
     columns = {}
     for heading in headings or _first_column_of_periods(table):
         periods = _read_column(table, heading, day_first=day_first)
@@ -250,6 +254,11 @@ def _rolling_months(text: str) -> int:
     """Read the number from words such as "12 months ending", or return 0 if there are none."""
     match = _ROLLING.search(text.lower())
     return int(match[1] or match[2]) if match else 0
+
+
+def is_rolling(table: Table) -> bool:
+    """Tell whether a heading, or a cell of the first row, says that the numbers are rolling totals."""
+    return any(_rolling_months(heading) or _rolling_months(cells[0]) for heading, cells in table.columns.items())
 
 
 def _stretch_rolling(table: Table, periods: list[Period]) -> list[Period]:

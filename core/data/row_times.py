@@ -1,0 +1,123 @@
+"""Find the time of each row of a parameter's file, in a form that a model file could hold.
+
+A time on the calendar becomes text, such as "2019" or "2019-03-01", and stands for the start of its period. Any other
+stays a number. Neither depends on the model's origin: `Calendar.times` converts them when the model is built.
+"""
+
+import contextlib
+import datetime
+import re
+
+from opioidsim.core.errors import DataError, shorten
+
+from .calendar import Calendar, standard_unit
+from .columns import plain_words
+from .layout import Table, names_time
+from .numbers import number_text
+from .periods import bare, read_period
+from .selection import Selection
+from .timeline import Timeline, is_rolling, read_timeline
+
+_YEAR = re.compile(r"(?:1[89]|2[0-2])\d\d")
+
+
+def time_columns(selection: Selection) -> list[str]:
+    """List the columns that may hold the times: the one that `time` names, or those whose headings say so."""
+    if "time" in selection.entry:
+        return [selection.heading(selection.entry["time"])]
+    others = [name for name in selection.table.columns if name not in (selection.column, *selection.group_columns)]
+    named = [name for name in others if names_time(name) or standard_unit(name) or _is_model_time(name)]
+    if named:
+        return named
+    return [name for name in others if all(map(read_period, set(selection.table.columns[name])))][:1]
+
+
+def read_times(selection: Selection, time_unit: str, origin: object) -> list[str] | list[float] | None:
+    """Give each row's time, or None if the file has no times. The model's settings are needed only for checks."""
+    if selection.one_period:
+        return None
+    columns = {heading: selection.table.columns[heading] for heading in time_columns(selection)}
+    if len(columns) == 1:
+        ((heading, cells),) = columns.items()
+        if standard_unit(heading) in (None, "year") and heading != "t" and all(_YEAR.fullmatch(bare(c)) for c in cells):
+            return [bare(cell) for cell in cells]
+    plain = [heading for heading, cells in columns.items() if _holds_plain_numbers(heading, cells)]
+    dates = None if len(plain) == len(columns) else _read_dates(selection, columns)
+    if dates is not None:
+        return dates
+    if "time" not in selection.entry:
+        plain = [heading for heading in plain if _is_model_time(heading) or standard_unit(heading)]
+    if plain:
+        heading = min(plain, key=lambda heading: not _is_model_time(heading))
+        times = selection.numbers(heading)
+        _check_unit(selection, heading, times, time_unit, origin)
+        return times
+    if "time" in selection.entry:
+        ((heading, cells),) = columns.items()
+        cell = next((cell for cell in cells if not number_text(cell) and not read_period(cell)), cells[0])
+        raise selection.table.error(heading, cell, "is not a time. Write a number, or a date such as 2019-01-31.")
+    return None
+
+
+def _is_model_time(heading: str) -> bool:
+    return plain_words(heading).partition(" ")[0] in ("t", "time", "times")
+
+
+def _holds_plain_numbers(heading: str, cells: list[str]) -> bool:
+    """Tell a column of numbers from one of dates in digits, such as 201903 or a spreadsheet's 43525."""
+    distinct = set(cells)
+    if 2 * sum(number_text(cell) is not None for cell in distinct) <= len(distinct) or "date" in heading:
+        return False
+    if heading == "t":
+        return True
+    return not all(read_period(cell, weeks="week" in heading) for cell in distinct)
+
+
+def _read_dates(selection: Selection, columns: dict[str, list[str]]) -> list[str] | None:
+    """Read the start of each row's period, from these columns alone."""
+    table = selection.table
+    if "time" not in selection.entry and is_rolling(table):
+        raise DataError(
+            f"{selection.source}: has rolling totals, whose periods overlap. Name the column of dates from which each "
+            f'value is to hold, as in time = "{list(columns)[-1]}".'
+        )
+    only_times = Table(table.sheet, columns, table.lines)
+    timeline = read_timeline(only_times, day_first=selection.entry.get("day_first"), headings=list(columns))
+    if timeline is None:
+        return None
+    exact_dates = _column_of_exact_dates(timeline)
+    if exact_dates is None:
+        return [period.start.isoformat() for period in timeline.periods]
+    if any(":" in cell for cell in columns[exact_dates]):  # with the time of day
+        with contextlib.suppress(ValueError):
+            moments = [datetime.datetime.fromisoformat(cell).replace(tzinfo=None) for cell in columns[exact_dates]]
+            return [moment.isoformat().removesuffix("T00:00:00") for moment in moments]
+    return [period.start.isoformat() for period in timeline.columns[exact_dates]]
+
+
+def _column_of_exact_dates(timeline: Timeline) -> str | None:
+    """Find a column of single days, unless they end their periods. A value starts on such a day, and not before."""
+    for heading, periods in timeline.columns.items():
+        distinct = set(periods)
+        varies = len(distinct) > 1 or len(timeline.columns) == 1
+        if varies and "end" not in heading and all(period.days == 1 for period in distinct):
+            return heading
+    return None
+
+
+def _check_unit(selection: Selection, heading: str, times: list[float], time_unit: str, origin: object) -> None:
+    """Refuse numbers that would be taken for the model's time, although their heading says that they are not."""
+    units = [unit for unit in map(standard_unit, plain_words(heading).split()) if unit]
+    if not units:
+        return
+    if units[0] == "year" and all(1900 <= time <= 2200 for time in times):
+        if not Calendar.of(origin, time_unit).looks_like_year(times[0]):
+            raise DataError(
+                f"{selection.source}: column {shorten(heading)} has years with decimals, which need a model with an "
+                "origin, and a time_unit of a month or more. Give it those, or write dates."
+            )
+    elif units[0] != standard_unit(time_unit) and "time" not in selection.entry:
+        raise DataError(
+            f"{selection.source}: column {shorten(heading)} counts {units[0]}s, and the model's time_unit is "
+            f'{shorten(time_unit)}. Write dates, or add time = "{heading}" to take the numbers as t.'
+        )
