@@ -162,10 +162,10 @@ class Selection:
 
     def _decimal_mark(self, heading: str) -> str | None:
         """Settle a column's decimal mark. The rows that were not kept are evidence too."""
-        own = number_texts(self.whole.columns.get(heading, self.table.columns[heading]))
+        texts = number_texts(self.whole.columns.get(heading, self.table.columns[heading]))
         others = [cell for cells in self.whole.columns.values() for cell in cells[:_SAMPLED_ROWS]]
         not_dates = [text for text in number_texts(others) if not re.fullmatch(r"\d\d?\.\d\d?\.\d+", text)]
-        return decimal_mark(heading, own, proven_decimal_marks(not_dates), self.table.sheet.delimiter)
+        return decimal_mark(heading, texts, proven_decimal_marks(not_dates), self.table.sheet.delimiter)
 
 
 def _equals(label: str, number: float) -> bool:
