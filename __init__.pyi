@@ -64,6 +64,8 @@ from .core.model.reaction_network import ReactionNetwork as ReactionNetwork
 from .core.model.schema import Compartment as Compartment
 from .core.model.schema import Parameter as Parameter
 from .core.model.schema import Transition as Transition
+from .core.model.schema_policy import Intervention as Intervention
+from .core.model.schema_policy import Output as Output
 from .core.model.toml_file import to_toml as to_toml
 from .core.results.run import Run as Run
 from .core.sbml.write import to_sbml as to_sbml

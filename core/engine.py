@@ -28,6 +28,7 @@ from .parallel import Progress
 from .rates.kinetics import Kinetics
 from .rates.thresholds import has_switches
 from .replicate_checks import checked_paths, pointing_at_the_line, warn_of_a_wrong_start
+from .results.checkpoint import Checkpoint
 from .results.run import Paths
 from .seeds import replicate_seed
 from .typing import Floats, Ints
@@ -46,6 +47,10 @@ class Problem:
 
     `network` is `model` at one population size. Output is wanted at `times`, and the rates are prepared up to
     `until`, which is never earlier than the last of them. With `quiet`, nobody is warned of rounding at the start.
+
+    With a `checkpoint`, each replicate begins at `start_time` with the counts `start_of(replicate)`, and no output time
+    is earlier. The network then lists only the interventions that are still to come, and its `initial` is the mean of
+    the replicates' starts, which serves only for estimates.
     """
 
     model: AbstractModel
@@ -53,6 +58,16 @@ class Problem:
     times: Floats
     until: float
     quiet: bool = False
+    checkpoint: Checkpoint | None = None
+
+    @property
+    def start_time(self) -> float:
+        """The time at which the run begins."""
+        return 0.0 if self.checkpoint is None else self.checkpoint.time
+
+    def start_of(self, replicate: int) -> Floats:
+        """The counts with which one replicate begins. For a stochastic engine they are whole, as `start` is."""
+        return self.start if self.checkpoint is None else self.checkpoint.counts[:, replicate]
 
     @functools.cached_property
     def start(self) -> Floats:
@@ -161,6 +176,8 @@ class Engine:
     # The rest matter only to an engine that is built into the package.
     label: ClassVar[str] = "Engine"  # a longer name, for the titles of figures
     compared_by_default: ClassVar[bool] = False
+    runs_interventions: ClassVar[bool] = False  # whether its `sample` makes the jumps of `network.jumps`
+    resumes: ClassVar[bool] = False  # whether its `sample` starts from `problem.checkpoint`
     batch_multiple: ClassVar[int] = 1  # it works best on a multiple of this many replicates
 
     def __init_subclass__(cls) -> None:

@@ -32,7 +32,7 @@ _TOKEN = re.compile(
     r"""
     \s*
     (?: (?P<number> (?: [0-9][0-9_]* \.? [0-9_]* | \.[0-9][0-9_]* ) (?: [eE][-+]?[0-9]+ )? )  # 10_000, .5 or 1e-3
-      | (?P<word>   [^\W\d] \w* )                                # in any alphabet, and with no digit first
+      | (?P<word>   [^\W\d] \w* (?: \s* \[ [^\[\]]* \] )? )      # no digit first, and perhaps groups, as in A[young]
       | (?P<sign>   \*\* | <= | >= | == | != | [-+*/%<>(),] )
       | (?P<quoted> '[^']*' | "[^"]*" )                          # only for the name of a transition, in times
       | (?P<other>  \S )
@@ -49,7 +49,14 @@ _ARGUMENT_OF = {
     "accumulated": "trait, as in accumulated(dose)",
     "times": f"transition, as in times(relapse). {_QUOTE_HINT}",
 }
-_HINTS = {"^": "Write ** for a power", "=": "Write == to compare", "\N{MINUS SIGN}": "Write a plain minus sign"}
+_GROUP_HINT = "Square brackets follow a name and hold groups, as in A[young]. For arithmetic, use round ones"
+_HINTS = {
+    "[": _GROUP_HINT,
+    "]": _GROUP_HINT,
+    "^": "Write ** for a power",
+    "=": "Write == to compare",
+    "\N{MINUS SIGN}": "Write a plain minus sign",
+}
 
 
 def check_size(expr: Expr) -> Expr:

@@ -8,15 +8,17 @@ A model takes this path:
 Read these first, in this order:
 
 1. `reaction_network` is where the path ends, and is all that an engine needs to know.
-2. `schema` lists what a model may declare. It rests on `schema_base`, and `schema_agents` adds the `[agents]` table.
-3. `name_resolution` turns the text of each rate into a formula in counts, time and constants.
+2. `schema` lists what a model may declare. It rests on `schema_base`. `schema_agents` adds the `[agents]` table, and
+   `schema_policy` adds `[interventions]` and `[outputs]`.
+3. `name_resolution` turns the text of each rate into a formula in counts, time and constants. `core/lowering/` then
+   writes the model out for each of its groups.
 4. `compartmental` has `Model`, which ties these together. `base` is what it shares with `ReactionModel`.
 
 The others can be read when they are needed:
 
 - Parts of `Model`: `starting_state`, `editable` (the `with_` methods), `likely_mistakes` and `describe`.
 - Files: `catalogue` (`load`), `toml_file`, `toml_lines` (the line of an error) and `edge_list`.
-- Models from SBML: `reaction_model` and `describe_reactions`.
+- Models from SBML: `reaction_model`.
 - What analyses ask of a model: `selection` (compartments and outputs), `varied_inputs` (parameters to vary) and
   `policy` (scenarios).
 """

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from opioidsim.core.data.calendar import Calendar
 from opioidsim.core.expressions.tree import TIME, num
+from opioidsim.core.lowering.parts import split_name
 from opioidsim.core.results.display import Shown
 from opioidsim.core.validate import whole_number
 
@@ -116,7 +118,35 @@ class AbstractModel(Shown, abc.ABC):
     def _network(self, population: int, initial: np.ndarray | None) -> ReactionNetwork:
         """Build the network at this size. It starts from the counts `initial`, or as declared if that is None."""
 
-    # These three have nothing to report unless the model describes people.
+    # These have nothing to report unless the model describes people.
+
+    @property
+    def calendar(self) -> Calendar:
+        """The place of the model's time on the calendar. It is `known` only if the model has an `origin`."""
+        return Calendar()
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether compartments or transitions are run as several parts, with names such as "A[young]"."""
+        return False
+
+    def label_of(self, name: str) -> str:
+        """Give the readable label of a compartment, or of a part of one.
+
+        Parameters
+        ----------
+        name : str
+            A name such as "A" or "A[young]".
+
+        Returns
+        -------
+        str
+            The label, with any groups after it in brackets. A name that has no label is returned as it is.
+        """
+        whole, tags = split_name(name)
+        if name in self.labels or whole not in self.labels:
+            return self.labels.get(name, name)
+        return name if self.labels[whole] == whole else f"{self.labels[whole]} ({', '.join(tags)})"
 
     @property
     def agent_features(self) -> list[str]:
@@ -171,18 +201,26 @@ class AbstractModel(Shown, abc.ABC):
         if self.held_at is None:
             return network
         fixed_time = {TIME: num(self.held_at)}
-        reactions = tuple(
-            dataclasses.replace(reaction, rate=reaction.rate.replace(fixed_time.get)) for reaction in network.reactions
-        )
-        return dataclasses.replace(network, reactions=reactions)
+        # The time of an intervention never comes. Its reactions keep their places, but no longer link any species.
+        never_fire = {j for intervention in network.interventions for j in intervention.reactions}
+        reactions = []
+        for j, reaction in enumerate(network.reactions):
+            if j in never_fire:
+                reaction = dataclasses.replace(reaction, change=())
+            elif "time" in reaction.rate.leaves:
+                reaction = dataclasses.replace(reaction, rate=reaction.rate.replace(fixed_time.get))
+            reactions.append(reaction)
+        return dataclasses.replace(network, reactions=tuple(reactions), interventions=())
 
     def held(self, at: float) -> Self:
         """Copy the model, with t fixed at one value in every rate. The rates still follow the counts.
 
+        Since the clock stands still, no intervention happens.
+
         Parameters
         ----------
         at : float
-            The time whose rates are kept for ever, in the model's `time_unit`.
+            The time whose rates are kept for ever, in the model's `time_unit`. With an `origin`, it may be a year.
 
         Returns
         -------
@@ -196,7 +234,7 @@ class AbstractModel(Shown, abc.ABC):
         >>> model.network().varies_with_time, model.held(6).network().varies_with_time
         (True, False)
         """
-        return self._copy_with(held_at=float(at))
+        return self._copy_with(held_at=self.calendar.time(at) if self.calendar.known else float(at))
 
     def at_rest(self, at: float | None = None) -> Self:
         """Prepare the model for a question about the long run, such as an equilibrium, which needs steady rates.
@@ -224,7 +262,7 @@ class AbstractModel(Shown, abc.ABC):
         Parameters
         ----------
         shares : iterable of float
-            The share of N in every compartment, in the order of the compartments.
+            The share of N in every compartment, in the order of the network's `species`.
 
         Returns
         -------

@@ -4,32 +4,42 @@
 
 1. `schema` checks each entry by itself, and gives a `Declaration`;
 2. `name_resolution` checks every name, and rewrites each rate in terms of counts, time and constants;
-3. `starting_state` checks the starting shares and the first cases; and
-4. `likely_mistakes` warns of what is valid but is rarely meant.
+3. `core/lowering/expansion.py` writes out each compartment and transition for every group;
+4. `starting_state` checks the starting shares and the first cases; and
+5. `likely_mistakes` warns of what is valid but is rarely meant.
 
-`Model.network` then makes one reaction of each transition. With x people in its source, the propensity is `rate * x`.
+`Model.network` then makes one reaction of each of those. With x people in its source, the propensity is `rate * x`.
 With no source, it is `rate * N`. The `with_` methods, which make changed copies, are in `editable`.
 """
 
+import contextlib
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
+import numpy as np
 from pydantic import ValidationError
 
+from opioidsim.core.data.calendar import Calendar
 from opioidsim.core.errors import ModelError, shorten, suggest, warn
-from opioidsim.core.expressions.tree import POPULATION, count
+from opioidsim.core.lowering.expansion import Expansion
+from opioidsim.core.lowering.group_starts import Start, by_group, starts_by_stratum
+from opioidsim.core.lowering.groups import Stratum
+from opioidsim.core.lowering.parts import part_name, parts_of, widest_first
+from opioidsim.core.lowering.schema import are_people
 from opioidsim.core.typing import Floats
+from opioidsim.core.validate import joined
 
 from . import describe, schema_base, starting_state
 from .base import AbstractModel, Arrow, Table
 from .editable import EditableModel
 from .likely_mistakes import Mistake, calendar_year_as_horizon, find_mistakes, looks_like_year
 from .name_resolution import Names, Origins
-from .reaction_network import Reaction, ReactionNetwork
+from .reaction_network import ReactionNetwork
 from .schema import Compartment, Declaration, Parameter, Transition
 from .schema_agents import Agents, Contacts
+from .schema_policy import Intervention, Output
 
 DEFAULT_POPULATION = 10_000
 
@@ -52,6 +62,10 @@ class Model(EditableModel):
         - `compartments` (dict): for each name, a `Compartment`, a dict of its keys, a share of N, or `"rest"`.
         - `parameters` (dict): for each name, a `Parameter`, a dict of its keys, a number, or a formula.
         - `transitions` (dict): for each name, a `Transition` or a dict of its keys.
+        - `groups` (dict): for each kind of group, such as "age", a dict of each group's share or size.
+        - `mixing` (dict): for some kinds, a matrix whose row i says where the contacts of group i are.
+        - `interventions` and `outputs` (dict): for each name, an `Intervention` or an `Output`, or a dict of its keys.
+        - `origin` (float, date or str): the year or the date of t = 0.
         - `agents` (dict): the tables `stay`, `traits` and `network`, which only the agents engine reads.
         - `illustration` (bool, default False): whether the model is only for teaching, and estimates nothing.
         - `name`, `title`, `description`, `citation`, `time_unit`, `population`, `until` and `affected`: see below.
@@ -68,7 +82,7 @@ class Model(EditableModel):
         The N of a run that asks for no other. If it is not given and every start is a count, it is their sum. With a
         contact network that lists its edges, it is the number of nodes.
     until : float, default 10
-        The horizon of a run that asks for no other.
+        The horizon of a run that asks for no other. It may be declared as a year, but this is always a time t.
     affected : tuple of str, default ()
         The compartments that count as addiction, for questions such as R0 and extinction.
     source : str
@@ -143,7 +157,7 @@ class Model(EditableModel):
         dict
             New tables, which you may edit. A key that has its default value is left out.
         """
-        tables = self.declaration.model_dump(by_alias=True, exclude_defaults=True)
+        tables = self.declaration.model_dump(by_alias=True, exclude_defaults=True, exclude_none=True)
         return {"format": self.declaration.format, **tables}
 
     def redeclared(self, tables: Mapping[str, Any]) -> Self:
@@ -178,19 +192,47 @@ class Model(EditableModel):
             declaration = Declaration.model_validate(dict(tables))
         except ValidationError as error:
             raise origins.error(*schema_base.first_problem(error, Declaration)) from None
-        for key in ("name", "title", "description", "citation", "time_unit", "until", "affected"):
+        for key in ("name", "title", "description", "citation", "time_unit", "affected"):
             vars(self)[key] = getattr(declaration, key)
+        names = Names(declaration, origins)
+        with origins.errors_at("until"):
+            until = names.calendar.time(declaration.until)
+            if until <= 0:
+                raise ModelError("is not after the origin, where the run starts. Give a later time.")
         vars(self).update(
             source=origins.file,
             population=_default_population(declaration),
+            until=until,
             declaration=declaration,
             origins=origins.without_lines(),
-            names=Names(declaration, origins),
+            names=names,
+            expansion=Expansion(declaration, names, origins),
+            _starts=starts_by_stratum(declaration.compartments, names.groups, origins),
         )
-        with origins.errors_at("compartments"):
-            starting_state.check_shares(self.compartments)
+        for stratum, starts in self._starts.items():
+            with origins.errors_at("compartments"), _naming(stratum):
+                starting_state.check_shares(starts)
         if declaration.agents.network is not None:
             self._check_contacts(declaration.agents.network, origins)
+
+    # `_declare` fills in these two. A model that has been unpickled works them out again.
+
+    @functools.cached_property
+    def expansion(self) -> Expansion:
+        """The model written out for each of its groups, from which its networks are made."""
+        return Expansion(self.declaration, self.names, self.origins)
+
+    @functools.cached_property
+    def _starts(self) -> dict[Stratum, dict[str, Start]]:
+        return starts_by_stratum(self.compartments, self.names.groups, self.origins)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in ("expansion", "_starts")}
+
+    def __copy__(self) -> Self:
+        copied = type(self).__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
 
     def _check_contacts(self, contacts: Contacts, origins: Origins) -> None:
         """Check that the model can put one person on each node, with its first cases where it says."""
@@ -202,15 +244,25 @@ class Model(EditableModel):
             )
         people = dict.fromkeys(starting_state.always_empty(self.compartments), 0.0)
         if contacts.first_cases and contacts.nodes is not None:  # N is fixed, so every count is known
-            with origins.errors_at("compartments"):
-                counts = starting_state.starting_counts(self.compartments, contacts.nodes, closed=True)
-            whole_people = self._network(contacts.nodes, counts).whole_initial(quiet=True)
+            network = self._network(contacts.nodes, self.checked_start(contacts.nodes, origins))
+            whole_people = network.whole_initial(quiet=True).reshape(-1, network.strata).sum(axis=1)
             people = dict(zip(self.compartments, whole_people, strict=True))
         starting_state.check_first_cases(contacts, people, origins)
 
     def _warn_of_mistakes(self) -> None:
-        for mistake in find_mistakes(self.declaration, self.names, self.origins):
+        for mistake in find_mistakes(self._without_groups(), self.names, self.origins):
             self._warn_once(mistake)
+
+    def _without_groups(self) -> Declaration:
+        """Give the declaration in which likely mistakes are looked for. It has no groups, stars or calendar."""
+        transitions = self.declaration.transitions
+        if self.has_parts:
+            ends = {key: self.declaration.ends(entry)[0] for key, entry in transitions.items()}
+            transitions = {
+                key: entry.model_copy(update={"source": ends[key][0], "target": ends[key][1]})
+                for key, entry in transitions.items()
+            }
+        return self.declaration.model_copy(update={"until": self.until, "transitions": transitions})
 
     def _warn_once(self, mistake: Mistake) -> None:
         given = self._warnings_given()
@@ -230,7 +282,7 @@ class Model(EditableModel):
         until : float
             The time to which the model is about to be run. Time counts from 0.
         """
-        if looks_like_year(until, self.time_unit):
+        if looks_like_year(until, self.time_unit) and not self.calendar.known:
             self._warn_once(calendar_year_as_horizon("The time ", until))
 
     @property
@@ -249,36 +301,72 @@ class Model(EditableModel):
         return MappingProxyType(self.declaration.transitions)
 
     @property
+    def interventions(self) -> Mapping[str, Intervention]:
+        """Each `Intervention` by its name, in the order declared."""
+        return MappingProxyType(self.declaration.interventions)
+
+    @property
+    def outputs(self) -> Mapping[str, Output]:
+        """Each `Output` by its name, in the order declared."""
+        return MappingProxyType(self.declaration.outputs)
+
+    @property
+    def groups(self) -> Mapping[str, Mapping[str, float]]:
+        """For each kind of group, each group's share of the people at the start."""
+        return {kind: dict(shares) for kind, shares in self.names.groups.shares.items()}
+
+    @functools.cached_property
+    def has_parts(self) -> bool:  # type: ignore[override]
+        """Whether compartments or transitions are run as several parts, with names such as "A[young]"."""
+        return self.declaration.has_parts
+
+    @property
+    def calendar(self) -> Calendar:
+        """The place of the model's time on the calendar. It is `known` only if the model has an `origin`."""
+        return self.names.calendar
+
+    @property
     def agents(self) -> Agents:
         """The `[agents]` table, with the attributes `stay`, `traits` and `network`."""
         return self.declaration.agents
 
     @property
     def constants(self) -> Mapping[str, float]:
-        """The value of each parameter that is a plain number, and not a formula."""
+        """The value of each parameter that is a plain number. One by group has a name for each, as in "mu[old]"."""
         return MappingProxyType(self.names.constants)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The lowest and the highest plausible value of each parameter that declares a `range`."""
-        return {key: parameter.range for key, parameter in self.parameters.items() if parameter.range}
+        ranges = {}
+        for key, parameter in self.parameters.items():
+            if parameter.range:
+                ranges |= dict.fromkeys(parts_of(key, self.constants) or [key], parameter.range)
+        return ranges
 
     @property
     def labels(self) -> dict[str, str]:
         """The label of each compartment, or its name if it has no label."""
         return {key: compartment.label or key for key, compartment in self.compartments.items()}
 
-    @property
+    @functools.cached_property
     def closed(self) -> bool:
-        """Whether the number of people never changes, since every transition has both a source and a target."""
-        return all(None not in (transition.source, transition.target) for transition in self.transitions.values())
+        """Whether the number of people never changes, since everyone who moves has both a source and a target."""
+        return all(None not in (entry.source, entry.target) for entry in self.declaration.ways_to_move.values())
 
     @property
     def settable_starts(self) -> list[str]:
         """The compartments whose start can be varied alone. In a closed model, another must start with the rest."""
-        settable = [key for key, compartment in self.compartments.items() if compartment.initial != "rest"]
-        has_rest = len(settable) < len(self.compartments)
-        return settable if has_rest or not self.closed else []
+        settable = []
+        for key in self.compartments:
+            for stratum, starts in self._starts.items():
+                if starts[key].initial != "rest" and (stratum in self._strata_with_a_rest or not self.closed):
+                    settable.append(part_name(key, stratum))
+        return settable
+
+    @functools.cached_property
+    def _strata_with_a_rest(self) -> set[Stratum]:
+        return {stratum for stratum, starts in self._starts.items() if Start("rest") in starts.values()}
 
     @property
     def agent_features(self) -> list[str]:
@@ -291,10 +379,11 @@ class Model(EditableModel):
         return isinstance(other, Model) and all(getattr(self, key) == getattr(other, key) for key in keys)
 
     def __hash__(self) -> int:
-        return hash((self.name, frozenset(self.compartments.items()), frozenset(self.parameters.items())))
+        return hash((self.name, frozenset(self.compartments), frozenset(self.constants.items())))
 
     def __repr__(self) -> str:
-        return f"<Model {self.name!r}: {', '.join(self.compartments)}; {len(self.transitions)} transitions>"
+        by = f" by {joined(list(self.groups))}" if self.declaration.groups else ""
+        return f"<Model {self.name!r}: {', '.join(self.compartments)}{by}; {len(self.transitions)} transitions>"
 
     def course_compartments(self, trait: str) -> list[str]:
         """List the compartments that make up a course, for a trait that is drawn anew for each.
@@ -325,15 +414,35 @@ class Model(EditableModel):
         Returns
         -------
         ndarray of float
-            The people in each compartment.
+            The people in each compartment. With groups, each compartment has an entry for every group.
 
         Raises
         ------
         ModelError
             If they come to more than N, or to less than N in a closed model.
         """
-        with self.origins.errors_at("compartments"):
-            return starting_state.starting_counts(self.compartments, population, closed=self.closed)
+        return self.checked_start(population, self.origins)
+
+    def checked_start(self, population: int, origins: Origins) -> Floats:
+        """Do as `initial_counts`, with errors that name the files and lines of `origins`.
+
+        Parameters
+        ----------
+        population : int
+            The population size N.
+        origins : Origins
+            Where the model's entries came from.
+
+        Returns
+        -------
+        ndarray of float
+            The people in each species.
+        """
+        counts = []
+        for (stratum, starts), size in zip(self._starts.items(), self.names.groups.sizes(population), strict=True):
+            with origins.errors_at("compartments"), _naming(stratum):
+                counts.append(starting_state.starting_counts(starts, size, closed=self.closed))
+        return np.column_stack(counts).ravel()
 
     def varied(
         self, network: ReactionNetwork, parameters: Mapping[str, Any], shares: Mapping[str, Any], points: int
@@ -356,35 +465,24 @@ class Model(EditableModel):
         initial : ndarray of float
             The starting counts, with shape (compartment, point).
         """
-        initial = starting_state.varied_counts(self.compartments, network, shares, points)
-        return {**network.values, **parameters}, initial
-
-    @functools.cached_property
-    def _reactions(self) -> tuple[Reaction, ...]:
-        """The reaction for each transition. N is a name in their formulas, so they serve at every population size."""
-        index = {key: i for i, key in enumerate(self.compartments)}
-        reactions = []
-        for key, transition in self.transitions.items():
-            source, target = transition.source, transition.target
-            change = []
-            if source != target:  # a death with replacement in the same compartment changes no count
-                if source is not None:
-                    change.append((index[source], -1.0))
-                if target is not None:
-                    change.append((index[target], 1.0))
-            exposed = POPULATION if source is None else count(index[source])
-            where = self.origins.where(["transitions", key], blame=self.names.parameters_of(key))
-            reactions.append(Reaction(key, self.names.rates[key], tuple(change), size=exposed, where=where))
-        return tuple(reactions)
+        starts, sizes = list(self._starts.values()), self.names.groups.sizes(network.population)
+        values = dict(network.values)
+        for key in widest_first(parameters):
+            values |= dict.fromkeys(parts_of(key, network.values), parameters[key])
+        return values, starting_state.varied_counts(starts, sizes, network, shares, points)
 
     def _network(self, population: int, initial: Floats | None) -> ReactionNetwork:
+        expansion = self.expansion
         return ReactionNetwork(
             source=self.source,
-            species=tuple(self.compartments),
-            reactions=self._reactions,
+            species=expansion.species,
+            reactions=expansion.reactions,
             values={**self.names.constants, "N": float(population)},
             initial=self.initial_counts(population) if initial is None else initial,
             population=population,
+            strata=len(expansion.strata),
+            interventions=expansion.interventions,
+            tallies=expansion.tallies,
         )
 
     def equations(self) -> dict[str, str]:
@@ -418,6 +516,15 @@ class Model(EditableModel):
         return describe.arrows(self.declaration)
 
 
+@contextlib.contextmanager
+def _naming(stratum: Stratum) -> Iterator[None]:
+    """Name a stratum at the start of any ModelError in the block."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"in the group {','.join(stratum)}, {error}" if stratum else str(error)) from None
+
+
 def _default_population(declaration: Declaration) -> int:
     """Choose the N of a run that asks for no other."""
     contacts = declaration.agents.network
@@ -425,8 +532,11 @@ def _default_population(declaration: Declaration) -> int:
         return contacts.nodes
     if declaration.population is not None:
         return declaration.population
+    for sizes in declaration.groups.values():
+        if are_people(sizes):
+            return round(sum(sizes.values()))
     compartments = declaration.compartments.values()
-    counted_people = sum(compartment.count or 0 for compartment in compartments)
+    counted_people = sum(sum(by_group(compartment.count).values()) for compartment in compartments)
     has_shares = any(compartment.initial for compartment in compartments)
     return DEFAULT_POPULATION if has_shares or counted_people == 0 else counted_people
 

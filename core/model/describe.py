@@ -1,7 +1,7 @@
 """Put the declaration of a `Model` into text: its equations, its tables and the arrows of its diagram.
 
 The text keeps the names that the author wrote, so a parameter that is a formula is shown by its name. The command
-`opioidsim show`, notebooks and the flow diagram all use it. `describe_reactions` does the same for SBML models.
+`opioidsim show`, notebooks and the flow diagram all use it. `core/sbml/describe.py` does the same for SBML models.
 """
 
 from opioidsim.core.expressions.tree import Expr, factors, name, quotient, total

@@ -1,4 +1,4 @@
-"""Resolve the names in a declaration, and say which file, entry and line is at fault when one is wrong.
+"""Resolve the names in a declaration.
 
 The author of a model writes rates in terms of names. The engines need them in terms of counts, time and constants.
 `Names` makes these replacements in every rate:
@@ -6,78 +6,35 @@ The author of a model writes rates in terms of names. The engines need them in t
 - A compartment's name becomes its share of the population, count / N.
 - A parameter that is a formula becomes that formula, with its own names resolved in turn.
 - A parameter that is a number stays a name, so that a sweep can vary it with nothing rebuilt or compiled again.
+- A parameter that is a table becomes a formula in time, and so does `year` if the model has an origin.
+- A parameter by group, and a name with groups such as `A[young]`, become leaves of the kind "grouped".
+  `core/lowering/group_rates.py` writes them out for each group.
 - In an `agent_rate`, `since_entry` and the names of traits become leaves that stand for facts about one person.
 
 So with `contact = "beta * A"`, the rate "2 * contact" becomes 2 * (beta * (count of A / N)).
 """
 
-import contextlib
 import graphlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
+
+from opioidsim.core.data.calendar import Calendar
 from opioidsim.core.errors import ModelError, shorten, suggest
 from opioidsim.core.expressions.parse import check_size, parse
 from opioidsim.core.expressions.rounding import without_overflow
-from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, IDENTIFIER, POPULATION, Expr, count, num
+from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, POPULATION, Expr, count, name, num
+from opioidsim.core.lowering import time_formulas
+from opioidsim.core.lowering.declared_names import NameChecks
+from opioidsim.core.lowering.groups import Groups, Stratum
+from opioidsim.core.lowering.origins import Origins
+from opioidsim.core.lowering.parts import part_name, split_name, split_tags
+from opioidsim.core.typing import Floats
 
-from .schema import Declaration, Transition
-from .toml_lines import FileTexts
+from .schema import MAX_PARAMETERS, Declaration, Parameter
 
-RESERVED = ("t", "N", "not", "since_entry")
-_MAX_NAME_LENGTH = 100
-
-
-@dataclass(frozen=True)
-class Origins:
-    """Where the entries of a model came from, so that an error can name the right file.
-
-    `file` is the one that was opened. `inherited` has the entries that it took over through `extends`: it maps a path
-    such as ("parameters", "zeta") to the file that last set that entry.
-
-    `files` has their text while they are being loaded, so that an error can name its line. A finished model does not
-    keep it, since a mistake in a changed copy of that model is on no line of any file.
-    """
-
-    file: str
-    inherited: Mapping[tuple[str, ...], str] = field(default_factory=dict)
-    files: FileTexts | None = None
-
-    def where(self, path: Sequence[str], blame: Iterable[str] = ()) -> str:
-        """Name the file and the entry at a path of keys, as in "town.toml: transitions.treat.rate".
-
-        For an inherited entry, this names the file that it came from. The exception is when the opened file sets one
-        of the parameters in `blame`, which are those that the entry uses. That change is then the likelier cause.
-        """
-        entry = ".".join(_printable_key(key) for key in path)
-        parent_file = self.inherited.get(tuple(path[:2]))
-        if parent_file is not None and all(("parameters", key) in self.inherited for key in blame):
-            return f"{parent_file} (extended by {self.file}): {entry}"
-        return f"{self.file}: {entry}" if entry else self.file
-
-    def line_note(self, path: Sequence[str]) -> str:
-        """Write the end of a message about an entry, such as " (at line 12)". It is empty if there is no line."""
-        return "" if self.files is None else self.files.line_note(path, self.file)
-
-    def error(self, path: Sequence[str], message: str) -> ModelError:
-        """Make the error for an entry, with its file and its path before the message, and its line after it."""
-        return ModelError(f"{self.where(path)}: {message}{self.line_note(path)}")
-
-    @contextlib.contextmanager
-    def errors_at(self, *path: str) -> Iterator[None]:
-        """Turn any ModelError in the block into an error for the entry at this path."""
-        try:
-            yield
-        except ModelError as error:
-            raise self.error(path, str(error)) from None
-
-    def without_lines(self) -> "Origins":
-        """Copy these origins without the text of the files."""
-        return Origins(self.file, self.inherited)
-
-
-def _printable_key(key: str) -> str:
-    return key if key.isprintable() and len(key) < _MAX_NAME_LENGTH else shorten(key)
+YEAR = "year"
 
 
 def read_formula(formula: float | str) -> Expr:
@@ -89,128 +46,118 @@ class Names:
     """Every rate of a declaration, in terms of counts, time, N and constant parameters.
 
     Making one checks every name in the declaration, and raises ModelError for the first that is wrong. `constants`
-    holds the parameters that are numbers. `rates` and `agent_rates` hold the resolved formulas, by transition.
+    holds the parameters that are numbers, with a name such as "gamma[young]" for each group's. `rates` and
+    `agent_rates` hold the resolved formulas, by transition. In them, a count has the index of a declared compartment.
     """
+
+    # A model that was pickled before these existed has no groups and no calendar.
+    groups = Groups({})
+    calendar = Calendar()
+    _by_group: Mapping[str, tuple[tuple[str, ...], dict[Stratum, Expr]]] = {}
 
     def __init__(self, declaration: Declaration, origins: Origins) -> None:
         self._spec = declaration
         self._origins = origins
-        self._check_declared_names()
-        self._check_courses()
-        self.constants = {
-            key: parameter.value
-            for key, parameter in declaration.parameters.items()
-            if not isinstance(parameter.value, str)
-        }
-        # What replaces the name of each compartment, and of each parameter that is a formula.
+        self.groups = Groups(declaration.groups)
+        with origins.errors_at("origin"):
+            self.calendar = Calendar.of(declaration.origin, declaration.time_unit)
+        NameChecks(declaration, self.groups, origins).check_all()
+        self.constants: dict[str, float] = {}
+        # What replaces the name of each compartment, and of each parameter that is not a plain number.
         self._meanings = {key: Expr("div", count(i), POPULATION) for i, key in enumerate(declaration.compartments)}
+        if self.calendar.known and not self._is_declared(YEAR):
+            self._meanings[YEAR] = time_formulas.year_formula(self.calendar)
         # For each parameter, the others that it uses, directly or not.
         self._uses: dict[str, set[str]] = {}
+        self._by_group = {}
         self._resolve_parameters()
         self.rates: dict[str, Expr] = {}
         self.agent_rates: dict[str, Expr] = {}
-        for key, transition in declaration.transitions.items():
-            self._resolve_transition(key, transition)
-        with self._origins.errors_at("affected"):
-            for compartment in declaration.affected:
-                self._check_compartment(compartment)
-        self._check_stays()
+        self._resolve_transitions()
         self._check_contacts()
         self._origins = origins.without_lines()
+
+    def _is_declared(self, key: str) -> bool:
+        return key in self._spec.parameters or key in self._spec.compartments or key in self._spec.agents.traits
 
     def parameters_of(self, transition: str) -> set[str]:
         """Find the parameters that a transition's rates use, directly or through other parameters."""
         entry = self._spec.transitions[transition]
-        formulas = [entry.rate] if entry.agent_rate is None else [entry.rate, entry.agent_rate]
+        return self._parameters_in([entry.rate, entry.agent_rate])
+
+    @property
+    def used_parameters(self) -> set[str]:
+        """The parameters that a rate, the mixing, an intervention or an output uses."""
+        formulas: list[Any] = []
+        for transition in self._spec.transitions.values():
+            formulas += [transition.rate, transition.agent_rate]
+        for intervention in self._spec.interventions.values():
+            formulas += [intervention.share, intervention.count]
+        for output in self._spec.outputs.values():
+            formulas += [*output.per_event.values(), *output.per_time.values(), output.discount]
+        for rows in self._spec.mixing.values():
+            for row in _entries(rows):
+                formulas += _entries(row)
+        return self._parameters_in(formulas)
+
+    def _parameters_in(self, formulas: Sequence[Any]) -> set[str]:
         used = set()
-        for formula in formulas:
-            for key in read_formula(formula).values("name"):
-                if key in self._spec.parameters:
-                    used |= {key, *self._uses[key]}
+        for key in self._named_parameters(formulas):
+            used |= {key, *self._uses[key]}
         return used
 
-    def _check_declared_names(self) -> None:
-        """Check the names that the model introduces. A transition's may be any short text, which `times` can quote."""
-        section_of: dict[str, str] = {}
-        self._check_identifiers(("compartments",), self._spec.compartments, section_of)
-        self._check_identifiers(("parameters",), self._spec.parameters, section_of)
-        for key in self._spec.transitions:
-            with self._origins.errors_at("transitions", key):
-                if not key.strip() or not key.isprintable() or len(key) > _MAX_NAME_LENGTH:
-                    raise ModelError("a transition needs a short name on one line. Rename it.")
-        self._check_identifiers(("agents", "traits"), self._spec.agents.traits, section_of)
+    def _named_parameters(self, formulas: Sequence[Any]) -> list[str]:
+        """List the parameters that some values name. Any value that is not the text of a formula names none."""
+        texts = dict.fromkeys(formula for formula in formulas if isinstance(formula, str))
+        keys = (split_name(key)[0] for text in texts for key in parse(text).values("name"))
+        return [key for key in dict.fromkeys(keys) if key in self._spec.parameters]
 
-    def _check_identifiers(self, path: tuple[str, ...], keys: Iterable[str], section_of: dict[str, str]) -> None:
-        """Check that formulas can use the names in one section, and add them to the names seen so far."""
-        for key in keys:
-            with self._origins.errors_at(*path, key):
-                if not IDENTIFIER.fullmatch(key) or len(key) > _MAX_NAME_LENGTH:
-                    raise ModelError("a name has only letters, digits and _, and starts with no digit.")
-                if key in RESERVED:
-                    raise ModelError(f"{key!r} is reserved. Choose another name.")
-                if key in section_of:
-                    raise ModelError(f"{key!r} is also among the {section_of[key]}. Rename one of them.")
-            section_of[key] = path[-1]
+    def formula_of(self, value: float | str) -> Expr:
+        """Resolve a value of the model file, which is a number or the text of a formula."""
+        return without_overflow(self._resolve(read_formula(value)))
 
-    def _check_compartment(self, key: str) -> None:
-        if key not in self._spec.compartments:
-            raise ModelError(f"unknown compartment {shorten(key)}. {suggest(key, self._spec.compartments)}")
-
-    def _check_courses(self) -> None:
-        courses = self._spec.courses
-        for key, trait in self._spec.agents.traits.items():
-            if trait.per is not None and trait.per not in courses:
-                message = f"unknown compartment or drug {shorten(trait.per)}. {suggest(trait.per, courses)}"
-                raise self._origins.error(["agents", "traits", key, "per"], message)
-
-    def _check_transition(self, key: str) -> None:
-        if key not in self._spec.transitions:
-            raise ModelError(f"unknown transition {shorten(key)}. {suggest(key, self._spec.transitions)}")
-
-    def _check_course_trait(self, key: str) -> None:
-        """Check the argument of `accumulated`."""
-        agents = self._spec.agents
-        if key in agents.lifelong_traits:
+    def constant_formula(self, value: float | str) -> Expr:
+        """Do as `formula_of`, for a value that must be the same at all times, in all groups and at every N."""
+        formula = self.formula_of(value)
+        if not formula.leaves <= {"num", "name"} or "N" in formula.values("name"):
             raise ModelError(
-                f"accumulated({key}) adds up a trait over its courses, but {key} is drawn once for life. Give it a "
-                f"per that names a compartment or a drug, or multiply {key} by time_in of a compartment."
+                f"{shorten(value)} must be one number throughout. Use only parameters that do not depend on the "
+                "time, a group, a compartment or N."
             )
-        if key not in agents.traits:
-            fix = suggest(key, agents.course_traits)
-            if not agents.course_traits:
-                fix = "Declare it under [agents], with a per that names a compartment or a drug."
-            raise ModelError(f"unknown trait {shorten(key)}. {fix}")
+        return formula
 
-    def _check_stays(self) -> None:
-        sources = {transition.source for transition in self._spec.transitions.values()}
-        for key in self._spec.agents.stay:
-            with self._origins.errors_at("agents", "stay", key):
-                self._check_compartment(key)
-                if key not in sources:
-                    raise ModelError(f"no transition leaves {key}, so a stay there has no mean to keep. Add one.")
+    def parameter_in(self, key: str, stratum: Stratum) -> Expr:
+        """Return a parameter's resolved formula for the people of one stratum."""
+        if key not in self._by_group:
+            return self._meanings.get(key, name(key))
+        kinds, formulas = self._by_group[key]
+        return formulas[self.groups.narrowed(stratum, kinds)]
+
+    def times_of(self, given: Sequence[float | str]) -> Floats:
+        """Turn the times of a table or of an intervention into t, or raise ModelError."""
+        times = time_formulas.increasing_times(given, self.calendar)
+        run_ends_earlier = isinstance(self._spec.until, float) and self._spec.until < times[0] / 2
+        if not self.calendar.known and run_ends_earlier and time_formulas.all_look_like_years(times):
+            raise ModelError(
+                f"{times[0]:g} looks like a calendar year, but t counts from 0, and the run ends at "
+                f"t = {self._spec.until:g}. Add the year of t = 0 to the model, as in origin = {times[0]:.0f}."
+            )
+        return times
 
     def _check_contacts(self) -> None:
         contacts = self._spec.agents.network
-        if contacts is None:
-            return
-        with self._origins.errors_at("agents", "network", "transitions"):
-            for key in contacts.transitions:
-                self._check_transition(key)
-                if "count" not in self.agent_rates.get(key, self.rates[key]).leaves:
-                    raise ModelError(f"the rate of {key!r} names no compartment, so it has no use for neighbours.")
-        for key in contacts.first_cases or {}:
-            with self._origins.errors_at("agents", "network", "first_cases", key):
-                self._check_compartment(key)
+        for key in contacts.transitions if contacts else ():
+            if "count" not in self.agent_rates.get(key, self.rates[key]).leaves:
+                message = f"the rate of {key!r} names no compartment, so it has no use for neighbours."
+                raise self._origins.error(["agents", "network", "transitions"], message)
 
     def _resolve_parameters(self) -> None:
-        """Resolve the parameters that are formulas, each after all those that it uses."""
-        formulas = {}
-        for key, parameter in self._spec.parameters.items():
-            with self._origins.errors_at("parameters", key):
-                formulas[key] = read_formula(parameter.value)
+        """Resolve the parameters, each after all those that it uses."""
+        given = {key: parameter.given() for key, parameter in self._spec.parameters.items()}
         uses_directly = {}
-        for key, formula in formulas.items():
-            uses_directly[key] = [other for other in formula.values("name") if other in formulas]
+        for key, values in given.items():
+            with self._origins.errors_at("parameters", key):
+                uses_directly[key] = self._named_parameters(list(values.values()))
         try:
             order = list(graphlib.TopologicalSorter(uses_directly).static_order())
         except graphlib.CycleError as error:
@@ -221,21 +168,58 @@ class Names:
             self._uses[key] = set(uses_directly[key])
             for other in uses_directly[key]:
                 self._uses[key] |= self._uses[other]
-            if key not in self.constants:
-                with self._origins.errors_at("parameters", key):
-                    self._meanings[key] = self._resolve(formulas[key])
+            with self._origins.errors_at("parameters", key):
+                self._resolve_parameter(key, self._spec.parameters[key], given[key])
+        position = {key: place for place, key in enumerate(given)}
+        self.constants = dict(sorted(self.constants.items(), key=lambda item: position[split_name(item[0])[0]]))
 
-    def _resolve_transition(self, key: str, transition: Transition) -> None:
-        for end, compartment in (("from", transition.source), ("to", transition.target)):
-            if compartment is not None:
-                with self._origins.errors_at("transitions", key, end):
-                    self._check_compartment(compartment)
-        with self._origins.errors_at("transitions", key, "rate"):
-            self.rates[key] = without_overflow(self._resolve(read_formula(transition.rate)))
-        if transition.agent_rate is not None:
-            with self._origins.errors_at("transitions", key, "agent_rate"):
-                agent_rate = self._resolve(read_formula(transition.agent_rate), personal=True)
-                self.agent_rates[key] = without_overflow(agent_rate)
+    def _resolve_parameter(self, key: str, parameter: Parameter, values: Mapping[str, Any]) -> None:
+        """Resolve one parameter, whose `values` are keyed by the groups that they hold for."""
+        for kind in parameter.by:
+            self.groups.check_kind(kind)
+        named_kinds = {kind for group in values for kind in self.groups.select(split_tags(group))}
+        if parameter.by and not named_kinds <= set(parameter.by):
+            other = min(named_kinds - set(parameter.by))
+            raise ModelError(f"has values by {other}, which its by does not list. Add it there, or leave by out.")
+        if not parameter.by and not named_kinds:
+            formula = self._resolve_value(key, *values.values())
+            if key not in self.constants:
+                self._meanings[key] = formula
+            return
+        groups = self.groups.only(parameter.by or named_kinds)
+        if len(self.constants) + groups.count_covered({}) > MAX_PARAMETERS:
+            raise ModelError(f"by group, the parameters are past the limit of {MAX_PARAMETERS:,}. Use fewer groups.")
+        group_of = groups.keys_by_stratum(values)
+        shared = {group: self._resolve_value(key, value) for group, value in values.items() if not _is_number(value)}
+        formulas = {}
+        for stratum in groups.strata:
+            if stratum not in group_of:
+                raise ModelError(f'has no value for {",".join(stratum)}. Add one, or a key "*" for all other groups.')
+            group = group_of[stratum]
+            formulas[stratum] = shared.get(group) or self._resolve_value(part_name(key, stratum), values[group])
+        self._by_group[key] = (groups.kinds, formulas)  # type: ignore[index]
+        self._meanings[key] = Expr("grouped", value=key)
+
+    def _resolve_value(self, key: str, value: Any) -> Expr:
+        """Resolve a number, which becomes the constant `key`, or a formula, or a table of times and values."""
+        if _is_number(value):
+            self.constants[key] = value
+            return name(key)
+        if isinstance(value, str):
+            return self._resolve(parse(value))
+        return time_formulas.table_formula(self.times_of(value["times"]), np.array(value["values"]), value["between"])
+
+    def _resolve_transitions(self) -> None:
+        resolved: dict[float | str, Expr] = {}  # a large model has the same rate many times over
+        for key, transition in self._spec.transitions.items():
+            if transition.rate not in resolved:
+                with self._origins.errors_at("transitions", key, "rate"):
+                    resolved[transition.rate] = self.formula_of(transition.rate)
+            self.rates[key] = resolved[transition.rate]
+            if transition.agent_rate is not None:
+                with self._origins.errors_at("transitions", key, "agent_rate"):
+                    agent_rate = self._resolve(read_formula(transition.agent_rate), personal=True)
+                    self.agent_rates[key] = without_overflow(agent_rate)
 
     def _resolve(self, formula: Expr, *, personal: bool = False) -> Expr:
         """Replace the names in a formula. Only a `personal` one, an agent_rate, may use facts about one person."""
@@ -246,27 +230,54 @@ class Names:
                 if not personal:
                     raise ModelError(f"{node} is known only to agents. Use it in an agent_rate.")
                 return self._personal_leaf(node)
-            if node.op != "name" or node == POPULATION or node.value in self.constants:
+            if node.op != "name" or node == POPULATION:
                 return None
-            if node.value not in self._meanings:
-                known = [*self._spec.parameters, *self._spec.compartments, "t", "N"]
-                if personal:
-                    known += personal_names
-                raise ModelError(f"unknown name {shorten(node.value)}. {suggest(node.value, known)}")
-            return self._meanings[node.value]
+            if node.value in self._meanings:
+                return self._meanings[node.value]
+            if "[" in node.value:
+                return self._name_with_groups(node.value)
+            if node.value not in self.constants:
+                raise self._unknown_name(node.value, personal_names if personal else [])
+            return None
 
-        return check_size(formula.replace(meaning))
+        resolved = formula.replace(meaning)
+        if self.calendar.known:
+            resolved = time_formulas.with_years_as_times(resolved, self.calendar)
+        return check_size(resolved)
+
+    def _unknown_name(self, key: str, others: Sequence[str]) -> ModelError:
+        if key == YEAR:
+            return ModelError("year needs a calendar. Add the year of t = 0 to the model, as in origin = 2013.")
+        known = [*self._spec.parameters, *self._spec.compartments, "t", "N", *others]
+        return ModelError(f"unknown name {shorten(key)}. {suggest(key, known)}")
+
+    def _name_with_groups(self, text: str) -> Expr:
+        """Check a name such as A[young] or gamma[young]. In place of a group, its kind means the person's own."""
+        key, tags = split_name(text)
+        if key == "N":
+            raise ModelError("N is the whole population. For a group's share of it, add up that group's compartments.")
+        if key not in self._spec.compartments and key not in self._spec.parameters:
+            raise self._unknown_name(key, [])
+        selection = self.groups.select(tag for tag in tags if tag not in self.groups.kinds)
+        twice = [tag for tag in tags if tag in selection]
+        if twice:
+            raise ModelError(f"{text} names both {twice[0]} and one of its groups. Keep one.")
+        if not self.groups.kinds:  # it can only be A[*]
+            return self._meanings.get(key, name(key))
+        return Expr("grouped", value=text)
 
     def _personal_leaf(self, node: Expr) -> Expr:
         """Make the leaf for a fact about one person: a part of their history, or a trait."""
         if node.op == "name":
             return Expr("since_entry") if node.value == "since_entry" else Expr("trait", value=node.value)
-        if node.op == "accumulated":
-            self._check_course_trait(node.value)
-        elif node.op == "times":
-            if node.value in self._spec.compartments and node.value not in self._spec.transitions:
-                raise ModelError(f"times takes a transition. For the compartment, write entries({node.value}).")
-            self._check_transition(node.value)
-        else:
-            self._check_compartment(node.value)
+        NameChecks(self._spec, self.groups, self._origins).check_history(node.op, node.value)
         return node
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float)
+
+
+def _entries(collection: Any) -> list[Any]:
+    """List what a list or a table holds."""
+    return list(collection.values() if isinstance(collection, Mapping) else collection)

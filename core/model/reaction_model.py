@@ -28,9 +28,9 @@ from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.parse import parse
 from opioidsim.core.expressions.rounding import without_overflow
 from opioidsim.core.expressions.tree import ONE, Expr, count, name, num, product
+from opioidsim.core.sbml import describe
 from opioidsim.core.typing import Floats
 
-from . import describe_reactions
 from .base import AbstractModel, Arrow, Table
 from .reaction_network import Event, Reaction, ReactionNetwork
 
@@ -399,7 +399,7 @@ class ReactionModel(AbstractModel):
         dict of str to str
             For each species, the formula for the rate of change of its amount.
         """
-        return describe_reactions.equations(self.network())
+        return describe.equations(self.network())
 
     def tables(self) -> list[Table]:
         """Write out the species, the parameters, the reactions and the events, as `opioidsim show` prints them.
@@ -409,7 +409,7 @@ class ReactionModel(AbstractModel):
         list of (headings, rows)
             Four tables, in which every cell is text.
         """
-        return describe_reactions.tables(self)
+        return describe.tables(self)
 
     def arrows(self) -> list[Arrow]:
         """List the arrows that `plot_diagram` draws, from each species that a reaction consumes to each that it makes.
@@ -419,7 +419,7 @@ class ReactionModel(AbstractModel):
         list of Arrow
             Named tuples, each with a `source`, a `target`, and the name of the reaction as its `rate`.
         """
-        return describe_reactions.arrows(self.network())
+        return describe.arrows(self.network())
 
 
 class _Scaling:

@@ -27,6 +27,9 @@ from numpy.typing import ArrayLike
 from opioidsim.core.errors import RateError, warn
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.tree import ONE, Expr, product
+from opioidsim.core.lowering.group_starts import round_in_strata
+from opioidsim.core.lowering.interventions import Jump, Scheduled, list_jumps
+from opioidsim.core.lowering.outputs import Changes, Tally, Weights, weigh
 from opioidsim.core.typing import Floats
 
 _NEGLIGIBLE_AMOUNT = 1e-6  # an SBML amount that is this near a whole number is rounded with no warning
@@ -67,7 +70,7 @@ class Reaction:
         consumed = {index: -amount for index, amount in self.change if amount < 0}
         if self.source is None:
             return consumed
-        # A death with replacement in the same compartment changes no count, but it still needs a person.
+        # A transition that ends where it began changes no count, but it still needs a person.
         return {self.source: 1.0, **consumed}
 
     def error(self, time: float, value: float) -> RateError:
@@ -141,6 +144,12 @@ class ReactionNetwork:
         The formulas of the SBML species that a rule computes from the state. They are not among `species`.
     people : bool, default True
         True for the network of a `Model`, and False for that of a `ReactionModel`.
+    strata : int, default 1
+        How many species each compartment has been split into by the model's groups. They are next to each other.
+    interventions : tuple, default ()
+        The model's interventions, which `jumps` lists in numbers. Each is also among `reactions`, with the rate 0.
+    tallies : tuple, default ()
+        The entries of the model's `[outputs]`, which `weights` has in numbers.
 
     Examples
     --------
@@ -187,6 +196,44 @@ class ReactionNetwork:
     variables: frozenset[int] = frozenset()
     outputs: Mapping[str, Expr] = field(default_factory=dict)
     people: bool = True
+    strata: int = 1
+    interventions: tuple[Scheduled, ...] = ()
+    tallies: tuple[Tally, ...] = ()
+
+    @functools.cached_property
+    def changes(self) -> Changes:
+        """The stoichiometry without its zeros, as the arrays `starts`, `species` and `amounts`, for large models."""
+        entries = [entry for reaction in self.reactions for entry in reaction.change]
+        return Changes(
+            starts=np.cumsum([0, *(len(reaction.change) for reaction in self.reactions)]),
+            species=np.array([index for index, _ in entries], dtype=np.int64),
+            amounts=np.array([amount for _, amount in entries], dtype=float),
+        )
+
+    @functools.cached_property
+    def weights(self) -> Weights:
+        """The weights and the discount rates of the model's outputs, with a row for each."""
+        return weigh(self.tallies, self.values, self.changes, len(self.species))
+
+    def jumps(self, until: float = math.inf) -> list[Jump]:
+        """List what the interventions do, in the order in which it happens.
+
+        Parameters
+        ----------
+        until : float, optional
+            The last time to include.
+
+        Returns
+        -------
+        list of Jump
+            Named tuples of a `time`, a `name`, the `reactions` that fire, their `sources`, and `shares` or a `count`.
+
+        Raises
+        ------
+        ModelError
+            If a share is not between 0 and 1, or a count is negative.
+        """
+        return list_jumps(self.interventions, self.values, until)
 
     @functools.cached_property
     def stoichiometry(self) -> np.ndarray:
@@ -208,23 +255,28 @@ class ReactionNetwork:
     @functools.cached_property
     def whole(self) -> bool:
         """Whether every reaction changes counts by whole numbers."""
-        return not (self.stoichiometry % 1).any()
+        return not (self.changes.amounts % 1).any()
 
     @functools.cached_property
     def pools(self) -> list[list[int]]:
         """The groups of species that reactions link, directly or through others. Each is a sorted list of indices."""
-        pool_of = [{index} for index in range(len(self.species))]
+        pool_of = [[index] for index in range(len(self.species))]
         for reaction in self.reactions:
-            merged = set().union(*(pool_of[index] for index, _ in reaction.change))
-            for index in merged:
-                pool_of[index] = merged
-        # Every member of a pool points to it, so it is listed only for its first member.
-        return [sorted(pool) for index, pool in enumerate(pool_of) if index == min(pool)]
+            for index, _ in reaction.change[1:]:
+                smaller, larger = sorted([pool_of[reaction.change[0][0]], pool_of[index]], key=len)
+                if smaller is not larger:
+                    larger += smaller
+                    for member in smaller:
+                        pool_of[member] = larger
+        # Every member of a pool points to it, so it is listed only for the member that it began with.
+        return sorted(sorted(pool) for index, pool in enumerate(pool_of) if index == pool[0])
 
     @functools.cached_property
     def closed_pools(self) -> list[list[int]]:
         """The `pools` of two or more species whose total no reaction changes. Each is a conservation law."""
-        return [pool for pool in self.pools if len(pool) > 1 and not self.stoichiometry[pool].sum(axis=0).any()]
+        unbalanced = [reaction for reaction in self.reactions if sum(amount for _, amount in reaction.change) != 0]
+        leaking = {reaction.change[0][0] for reaction in unbalanced}
+        return [pool for pool in self.pools if len(pool) > 1 and leaking.isdisjoint(pool)]
 
     @property
     def varies_with_time(self) -> bool:
@@ -235,7 +287,7 @@ class ReactionNetwork:
         """Round the starting state to whole people, in a way that keeps the total.
 
         This is the method of largest remainders. Every count is rounded down, and the people who are left over go, one
-        each, to the compartments that lost most.
+        each, to the compartments that lost most. With groups, each compartment is then shared among them.
 
         Parameters
         ----------
@@ -247,22 +299,26 @@ class ReactionNetwork:
         ndarray of float
             The count of each species. The `variables` are not rounded.
         """
-        exact = np.where(self.counted, self.initial, 0.0)
-        rounded = np.floor(exact)
-        remainders = exact - rounded
+        exact = np.where(self.counted, self.initial, 0.0).reshape(-1, self.strata)
+        exact_totals = exact.sum(axis=1)
+        rounded = np.floor(exact_totals)
+        remainders = exact_totals - rounded
         left_over = round(math.fsum(remainders))
         largest_first = np.argsort(-remainders, kind="stable")
         rounded[largest_first[:left_over]] += 1
         if not quiet:
-            self._warn_of_rounding(exact, rounded)
+            self._warn_of_rounding(exact_totals, rounded)
+        if self.strata > 1:
+            rounded = round_in_strata(exact, rounded).ravel()
         return np.where(self.counted, rounded, self.initial)
 
     def _warn_of_rounding(self, exact: Floats, rounded: Floats) -> None:
         """Shares of N seldom give whole people, so only an emptied compartment is news. An SBML amount is exact."""
         if self.people:
             for index in np.flatnonzero((rounded == 0) & (exact > _NEGLIGIBLE_PERSON)):
+                compartment = self.species[index * self.strata].partition("[")[0]
                 warn(
-                    f"{self.species[index]} starts with {exact[index]:.3g} of a person, which rounds to nobody. "
+                    f"{compartment} starts with {exact[index]:.3g} of a person, which rounds to nobody. "
                     f"Use a population of at least {math.ceil(self.population / exact[index]):,}, or give it a count."
                 )
             return
@@ -349,9 +405,9 @@ class ReactionNetwork:
         ndarray of float
             The rate of each reaction, per unit of time. It may be negative, infinite or NaN.
         """
-        return np.array(
-            [evaluate(reaction.rate, name=self.values, count=state, time=time) for reaction in self.reactions]
-        )
+        distinct = dict.fromkeys(reaction.rate for reaction in self.reactions)
+        values = {rate: evaluate(rate, name=self.values, count=state, time=time) for rate in distinct}
+        return np.array([values[reaction.rate] for reaction in self.reactions])
 
     def explain(self, time: float, state: Floats, *, signed: bool = False) -> RateError:
         """Find out which rate is at fault, for an engine that has met an invalid propensity.
@@ -414,7 +470,12 @@ class ReactionNetwork:
         ------
         RateError
             If a rate is not finite at t = 0, or is negative where the ODE does not allow that.
+        ModelError
+            If an intervention's share or an output's weight is not valid.
         """
+        self.jumps()
+        if self.tallies:
+            self.weights  # noqa: B018 (working them out checks them)
         rates = self.rates(0.0, self.initial)
         for j, reaction in enumerate(self.reactions):
             if _is_valid_rate(rates[j]):

@@ -4,9 +4,11 @@ The tables are Pydantic classes. Pydantic reports every problem at once, in its 
 them, and words it as a sentence that names the entry and the fix. Study files use the same machinery.
 """
 
+import datetime
 import numbers
+import re
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
@@ -33,16 +35,32 @@ def finite_number(value: Any) -> Any:
     return value
 
 
-def _number_or_text(value: Any) -> Any:
+def number_or_text(value: Any) -> Any:
+    """Check a value that is a number or the text of a formula."""
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise ValueError("should be a number, or an expression in quotes")
     return value if isinstance(value, str) else float(finite_number(value))
 
 
+def moment(value: Any) -> float | str:
+    """Check a time, which is a number or a date. A date is kept as text, which any kind of file can hold."""
+    if isinstance(value, datetime.date | np.datetime64):
+        return str(value)
+    if isinstance(value, str) and re.match(r"\s*\d{4}(?![\d.])", value):
+        return value
+    return float(finite_number(value))
+
+
+def as_list(value: Any) -> Any:
+    """Turn an array, a range or a column of a table into a list, and leave anything else for Pydantic to refuse."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else value
+
+
 Number = Annotated[float, BeforeValidator(finite_number)]
 Positive = Annotated[Number, Field(gt=0)]
 Whole = Annotated[int, BeforeValidator(finite_number), Field(ge=0, le=MAX_POPULATION)]
-Formula = Annotated[float | str, BeforeValidator(_number_or_text)]
+Formula = Annotated[float | str, BeforeValidator(number_or_text)]
+Moment = Annotated[float | str, BeforeValidator(moment)]
 
 
 class Entry(BaseModel):

@@ -1,12 +1,14 @@
 """Turn the names of compartments and outputs that a caller gives to an analysis into positions in the network."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from opioidsim.core.errors import SettingsError
+from opioidsim.core.lowering.parts import by_whole, parts_of, require_parts
 from opioidsim.core.typing import Floats
-from opioidsim.core.validate import names_in, pick
+from opioidsim.core.validate import names_in
 
 from .base import AbstractModel
 from .reaction_network import ReactionNetwork
@@ -23,9 +25,9 @@ def watched(model: AbstractModel, network: ReactionNetwork, compartments: Compar
         other_way = ", or list them under affected in the model" if network.people else ""
         raise SettingsError(
             f"{model.source}: no compartment is named. Give compartments (--compartments), from "
-            f"{', '.join(list(index)[:20])}{other_way}."
+            f"{', '.join(list(by_whole(index))[:20])}{other_way}."
         )
-    return tuple(sorted({pick(index, key, "compartment") for key in chosen}))
+    return tuple(sorted({index[part] for key in chosen for part in require_parts(key, index, "compartment")}))
 
 
 def read_output(network: ReactionNetwork, output: str | Sequence[str]) -> tuple[str, Floats, Floats]:
@@ -42,15 +44,17 @@ def read_output(network: ReactionNetwork, output: str | Sequence[str]) -> tuple[
 
     terms = []
     for text in names_in("output", output):
-        parts = [text] if text in positions else text.split("+")  # a transition's name may itself hold a +
+        parts = [text] if text in positions else re.split(r"\+(?![^\[]*\])", text)  # a name may itself hold a +
         terms += [part.strip() for part in parts]
     if not terms:
         terms = [""]  # an empty list is refused as an empty name is, with the choices
 
     weights = np.zeros(len(compartments) + len(transitions))
     for term in terms:
-        if term in flow_positions and term not in positions:
-            weights[flow_positions[term]] = 1.0
+        for known in (compartments, transitions, flow_positions):
+            if parts_of(term, known):
+                weights[[known[part] for part in parts_of(term, known)]] = 1.0
+                break
         else:
-            weights[pick(positions, term, "compartment or transition")] = 1.0
+            require_parts(term, positions, "compartment or transition")
     return " + ".join(terms), weights[: len(compartments)], weights[len(compartments) :]

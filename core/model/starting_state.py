@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from opioidsim.core.errors import ModelError, shorten, suggest
+from opioidsim.core.lowering.group_starts import Start
+from opioidsim.core.lowering.parts import parts_of, widest_first
 from opioidsim.core.typing import Floats
 
 from .name_resolution import Origins
@@ -27,7 +29,7 @@ _SHARE_TOLERANCE = 1e-9  # shares are typed with a limited number of digits, so 
 _ROUNDING_ERROR = 1e-14  # the share of N that floating point may leave in a compartment that should be empty
 
 
-def check_shares(compartments: Mapping[str, Compartment]) -> None:
+def check_shares(compartments: Mapping[str, Compartment | Start]) -> None:
     """Refuse starts that could not fit a population of any size."""
     rests = [key for key, compartment in compartments.items() if compartment.initial == "rest"]
     if len(rests) > 1:
@@ -39,7 +41,7 @@ def check_shares(compartments: Mapping[str, Compartment]) -> None:
         raise ModelError(f"the starting shares add up to {total:g} ({listed}). Lower them to a total of 1 or less.")
 
 
-def starting_counts(compartments: Mapping[str, Compartment], population: int, *, closed: bool) -> Floats:
+def starting_counts(compartments: Mapping[str, Compartment | Start], population: float, *, closed: bool) -> Floats:
     """Work out the people in each compartment. A `closed` model must start with exactly `population` of them."""
     shares = _declared_shares(compartments)
     people = np.zeros(len(compartments))
@@ -50,16 +52,16 @@ def starting_counts(compartments: Mapping[str, Compartment], population: int, *,
             people[index] = compartment.count
 
     unplaced = population - math.fsum(people)
-    tolerance = _SHARE_TOLERANCE * population if shares else 0
+    tolerance = _SHARE_TOLERANCE * population if shares or isinstance(population, float) else 0
     rest = _index_of_rest(compartments)
     if unplaced < -tolerance:
         raise ModelError(
             f"they start with {people.sum():,.10g} people, more than the population of "
-            f"{population:,}. Raise the population or lower the starting values."
+            f"{population:,.15g}. Raise the population or lower the starting values."
         )
     if rest is None and closed and unplaced > tolerance:
         raise ModelError(
-            f"they start with {people.sum():,.10g} people of a closed population of {population:,}. "
+            f"they start with {people.sum():,.10g} people of a closed population of {population:,.15g}. "
             'Give one of them initial = "rest".'
         )
     if rest is not None and unplaced > 0:
@@ -70,20 +72,31 @@ def starting_counts(compartments: Mapping[str, Compartment], population: int, *,
 
 
 def varied_counts(
-    compartments: Mapping[str, Compartment], network: ReactionNetwork, shares: Mapping[str, Any], points: int
+    starts: Sequence[Mapping[str, Start]],
+    sizes: Sequence[float],
+    network: ReactionNetwork,
+    shares: Mapping[str, Any],
+    points: int,
 ) -> Floats:
-    """Work out the starting counts, with shape (compartment, point), when some shares differ from point to point.
+    """Work out the starting counts, with shape (species, point), when some shares differ from point to point.
 
-    The compartment that holds the rest makes up the difference. Its count is negative where the shares are too large.
+    `starts` and `sizes` have each stratum's declared start and its people. The compartment that holds the rest of a
+    stratum makes up the difference. Its count is negative where the shares are too large.
     """
     initial = np.repeat(network.initial[:, None], points, axis=1)
-    rest = _index_of_rest(compartments)
-    for key, share in shares.items():
-        index = network.species.index(key)
+    rests = {}
+    for stratum, start in enumerate(starts):
+        rest = _index_of_rest(start)
         if rest is not None:
-            initial[rest] += initial[index] - share * network.population
-        initial[index] = share * network.population
-    if rest is not None:
+            rests[stratum] = rest * network.strata + stratum
+    position = {key: index for index, key in enumerate(network.species)}
+    for key in widest_first(shares):
+        for index in (position[part] for part in parts_of(key, position)):
+            stratum = index % network.strata
+            if stratum in rests:
+                initial[rests[stratum]] += initial[index] - shares[key] * sizes[stratum]
+            initial[index] = shares[key] * sizes[stratum]
+    for rest in rests.values():
         has_anyone = np.abs(initial[rest]) > _ROUNDING_ERROR * network.population
         initial[rest] *= has_anyone
     return initial
@@ -145,17 +158,17 @@ def check_first_cases(contacts: Contacts, people: Mapping[str, float], origins: 
             raise origins.error([*_FIRST_CASES, key], f"{problem}. {fix}")
 
 
-def always_empty(compartments: Mapping[str, Compartment]) -> list[str]:
+def always_empty(compartments: Mapping[str, Compartment | Start]) -> list[str]:
     """List the compartments that start with nobody, whatever the population is."""
     return [key for key, compartment in compartments.items() if not (compartment.initial or compartment.count)]
 
 
-def _declared_shares(compartments: Mapping[str, Compartment]) -> dict[str, float]:
+def _declared_shares(compartments: Mapping[str, Compartment | Start]) -> dict[str, float]:
     """Find the share of each compartment whose start is declared as one."""
     return {key: entry.initial for key, entry in compartments.items() if isinstance(entry.initial, float)}
 
 
-def _index_of_rest(compartments: Mapping[str, Compartment]) -> int | None:
+def _index_of_rest(compartments: Mapping[str, Compartment | Start]) -> int | None:
     for index, compartment in enumerate(compartments.values()):
         if compartment.initial == "rest":
             return index

@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from opioidsim.core.errors import SettingsError, UnknownNameError
+from opioidsim.core.errors import SettingsError, UnknownNameError, shorten
+from opioidsim.core.lowering.parts import by_whole, parts_of, total_of, totals
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import pick
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
     from opioidsim.core.model.base import AbstractModel
 
+    from .checkpoint import Checkpoint
     from .histories import Histories
 
 
@@ -35,12 +37,15 @@ class Paths:
     """What an engine returns: `counts` and cumulative `flows`, each with the shape (name, replicate, time).
 
     The first axis of `flows` is empty if the engine does not report them. `whole` is False if a stochastic engine,
-    such as one for the Langevin equation, moves fractions of a person.
+    such as one for the Langevin equation, moves fractions of a person. `outputs` has the same shape, with a row for
+    each of the network's `tallies`, or is None if the engine does not report them. Flows and outputs count from the
+    start of this run, even if it resumes another.
     """
 
     counts: Floats
     flows: Floats
     whole: bool = True
+    outputs: Floats | None = None
 
     @classmethod
     def empty(cls, species: int, reactions: int, replicates: int, times: int) -> Paths:
@@ -52,7 +57,9 @@ class Paths:
         """Put the replicates of several parts one after another."""
         counts = np.concatenate([part.counts for part in parts], axis=1)
         flows = np.concatenate([part.flows for part in parts], axis=1)
-        return cls(counts, flows, whole=all(part.whole for part in parts))
+        reported = [part.outputs for part in parts if part.outputs is not None]
+        outputs = np.concatenate(reported, axis=1) if reported else None
+        return cls(counts, flows, whole=all(part.whole for part in parts), outputs=outputs)
 
 
 def no_flows(engine: str) -> str:
@@ -91,6 +98,10 @@ class Run(Shown):
         The other settings that are needed to repeat the run, such as the options of the engine.
     histories : Histories or None
         What happened to each person, if the engine kept that.
+    outputs : mapping of str to ndarray
+        For each of the model's outputs, its total since time 0, with the shape (replicate, time).
+    checkpoint : Checkpoint or None
+        Where the run began, if it resumed another.
 
     Examples
     --------
@@ -117,20 +128,51 @@ class Run(Shown):
     flows: Mapping[str, np.ndarray]
     settings: Mapping[str, Any] = field(default_factory=dict)
     histories: Histories | None = None
+    outputs: Mapping[str, np.ndarray] = field(default_factory=dict)
+    checkpoint: Checkpoint | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle a run, which may be older than `outputs`."""
+        vars(self).update({"outputs": {}, **state})
 
     def __getitem__(self, compartment: str) -> np.ndarray:
-        return pick(self.counts, compartment, "compartment")
+        return total_of(self.counts, compartment, "compartment")
 
     def __contains__(self, compartment: object) -> bool:
-        return compartment in self.counts
+        return bool(parts_of(compartment, self.counts))
 
     def __repr__(self) -> str:
         return f"<Run of {self.describe()}>"
 
     @property
     def compartments(self) -> list[str]:
-        """The names of the compartments, in the model's order."""
-        return list(self.counts)
+        """The names of the compartments, in the model's order. With groups, `counts` has the names of their parts."""
+        return list(by_whole(self.counts) if self.model.has_parts else self.counts)
+
+    @property
+    def years(self) -> Floats:
+        """The output times as calendar years, with their fractions. The model must have an `origin`."""
+        return self.model.calendar.years(self.times)
+
+    def series(self, *, flows: bool = False, groups: bool = False) -> dict[str, np.ndarray]:
+        """Gather the total of each compartment or transition over the groups.
+
+        Parameters
+        ----------
+        flows : bool, default False
+            Whether to give the transitions' events so far, in place of the compartments.
+        groups : bool, default False
+            Whether to add each group's part after the totals.
+
+        Returns
+        -------
+        dict of str to ndarray
+            An array with the shape (replicate, time) for each name.
+        """
+        parts = self.flows if flows else self.counts
+        if not self.model.has_parts:
+            return dict(parts)
+        return totals(parts) | dict(parts) if groups else totals(parts)
 
     @property
     def replicates(self) -> int:
@@ -175,7 +217,37 @@ class Run(Shown):
         """
         if not self.flows and self.model.network().reactions:
             raise UnknownNameError(no_flows(self.engine))
-        return pick(self.flows, transition, "transition")
+        return total_of(self.flows, transition, "transition")
+
+    def output(self, name: str) -> np.ndarray:
+        """Give the running total of one of the model's `[outputs]`, such as deaths or discounted costs.
+
+        It is added up event by event, so it does not depend on the output times.
+
+        Parameters
+        ----------
+        name : str
+            The output's name.
+
+        Returns
+        -------
+        ndarray of float
+            The total since time 0, with the shape (replicate, time).
+
+        Raises
+        ------
+        OpioidsimError
+            If there is no such output, or the engine cannot work it out. It is a `KeyError` too.
+        """
+        declared = getattr(self.model, "outputs", {}) if self.model.unit == "people" else {}
+        if name in declared and name not in self.outputs:
+            raise UnknownNameError(
+                f"The engine {self.engine} does not report when each event happens, which the output {name!r} needs. "
+                "Use ode, ssa, tau or agents."
+            )
+        if not declared:
+            raise UnknownNameError(f"unknown output {shorten(name)}. The model has none: add an [outputs] table to it.")
+        return pick({**dict.fromkeys(declared), **self.outputs}, name, "output")
 
     def to_frame(self, *, flows: bool = False) -> pd.DataFrame:
         """Put the whole run into one table.

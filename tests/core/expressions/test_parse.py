@@ -88,7 +88,7 @@ def test_any_identifier_is_a_name(word):
     [
         "__import__('os').system('x')",
         "a.b",
-        "a[0]",
+        "(a + b)[0]",
         "(lambda: 1)()",
         "open(a)",
         "[a for a in b]",

@@ -1,7 +1,7 @@
 """Put a `ReactionModel` into text: its equations, its tables and the arrows of its diagram.
 
-This is what `describe` does for a `Model`. Here the text is made from the reaction network, so rules and function
-definitions have been written out, and a species' name stands for its amount.
+This is what `core/model/describe.py` does for a `Model`. Here the text is made from the reaction network, so rules
+and function definitions have been written out, and a species' name stands for its amount.
 """
 
 from __future__ import annotations
@@ -10,12 +10,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from opioidsim.core.expressions.tree import Expr, count, name, num, product, total
-
-from .base import Arrow, Table
-from .reaction_network import Reaction, ReactionNetwork
+from opioidsim.core.model.base import Arrow, Table
+from opioidsim.core.model.reaction_network import Reaction, ReactionNetwork
 
 if TYPE_CHECKING:
-    from .reaction_model import ReactionModel
+    from opioidsim.core.model.reaction_model import ReactionModel
 
 
 def equations(network: ReactionNetwork) -> dict[str, str]:
