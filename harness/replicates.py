@@ -7,17 +7,19 @@ import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from opioidsim.core.engine import Engine, Problem, Sample
-from opioidsim.core.errors import EngineError, LimitError
+from opioidsim.core.errors import EngineError, LimitError, ModelError, SettingsError
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.model.compartmental import require_people
 from opioidsim.core.parallel import Progress
 from opioidsim.core.rates.kinetics import MAX_COUNT
 from opioidsim.core.results.run import Paths, Run
+from opioidsim.core.seeds import name_key
 from opioidsim.core.workload import Workload
 
 from . import cost
@@ -42,9 +44,22 @@ class Replicator:
         """The events and people that one replicate is expected to have."""
         return cost.estimate(self.problem.network, self.problem.times[-1] or self.problem.until)
 
+    @property
+    def _engine_seed(self) -> int:
+        """The seed that the engine draws from. A resumed run must not use the numbers of the run before it again."""
+        checkpoint = self.problem.checkpoint
+        return self.seed if checkpoint is None else (self.seed + 1) << 64 | name_key(f"resumed at {checkpoint.time!r}")
+
     def check(self, replicates: int) -> None:
         """Refuse a problem that the engine cannot run, or so many replicates if they are past the limit."""
         engine, problem = self.engine, self.problem
+        if problem.checkpoint is not None and not engine.resumes:
+            raise SettingsError(f"The engine {engine.name} cannot resume a run. Use ode, ssa, tau or agents.")
+        if problem.network.interventions and not engine.runs_interventions:
+            raise ModelError(
+                f"{problem.network.source}: has interventions, which the engine {engine.name} cannot run. "
+                "Use ode, ssa, tau or agents."
+            )
         if engine.stochastic:
             problem.network.check_start()
             problem.start  # noqa: B018 (this warns, once, of a compartment that rounds to nobody)
@@ -69,7 +84,11 @@ class Replicator:
             from opioidsim.core.results.histories import Histories  # pandas is slow to import
 
             histories = Histories(require_people(problem.model), sample.logs, float(problem.times[-1]))
+        outputs = self.outputs_by_name(sample.paths)
         counts, flows = self.by_name(sample.paths)
+        if problem.checkpoint is not None:
+            flows = _continued(flows, problem.checkpoint.flows)
+            outputs = _continued(outputs, problem.checkpoint.outputs)
         return Run(
             model=problem.model,
             engine=self.engine.name,
@@ -80,6 +99,8 @@ class Replicator:
             flows=flows,
             settings={"until": problem.until} | self.engine.settings(),
             histories=histories,
+            outputs=outputs,
+            checkpoint=problem.checkpoint,
         )
 
     def sample(self, batch: range, progress: Progress, workers: int = 1) -> Sample:
@@ -89,14 +110,14 @@ class Replicator:
         if engine.parallelism == "processes":
             workers = min(workers, len(batch))
             if workers == 1 and self._fits_at_worst(len(batch)):
-                return engine.sample(self.problem, batch, seed=self.seed, workers=1, progress=progress)
+                return engine.sample(self.problem, batch, seed=self._engine_seed, workers=1, progress=progress)
             workers = engine.most_workers(self.problem, self.work, len(batch), workers)
             seconds = engine.seconds(self.problem.model, self.work)
             if workers > 1 and process_pool.worthwhile(len(batch) * seconds, workers):
                 # If a user's engine fails there, fail again here, where the message can quote a notebook's line.
                 with contextlib.suppress(EngineError):
                     return self._sample_in_processes(batch, seconds, workers, progress)
-        return engine.sample(self.problem, batch, seed=self.seed, workers=workers, progress=progress)
+        return engine.sample(self.problem, batch, seed=self._engine_seed, workers=workers, progress=progress)
 
     def _fits_at_worst(self, replicates: int) -> bool:
         """Whether one worker is sure to have enough memory. Then the ODE, which is slow to import, is not needed."""
@@ -115,7 +136,7 @@ class Replicator:
         return Sample(Paths.joined([part.paths for part in parts]), [log for part in parts for log in part.logs])
 
     def _sample_in_worker(self, batch: range, progress: Progress) -> list[Sample]:
-        return [self.engine.sample(self.problem, batch, seed=self.seed, workers=1, progress=progress)]
+        return [self.engine.sample(self.problem, batch, seed=self._engine_seed, workers=1, progress=progress)]
 
     def _sample_on_cluster(self, cluster: Cluster, replicates: int, progress: Progress) -> Sample:
         self.check(replicates)
@@ -127,6 +148,7 @@ class Replicator:
         # The limit has been checked and the warnings given here, so the cluster's workers skip both.
         remote = Replicator(engine, dataclasses.replace(self.problem, quiet=True), self.seed, limit=math.inf)
         paths = Paths.empty(len(network.species), len(network.reactions), replicates, points)
+        outputs = np.zeros((len(network.tallies), replicates, points))
         logs: dict[range, list] = {}
         for batch, part in cluster.stream(remote.sample, batches, lambda: progress(len(logs) / len(batches))):
             if len(part.paths.flows) == 0:  # the engine reports no flows
@@ -135,8 +157,26 @@ class Replicator:
                 paths = dataclasses.replace(paths, whole=False)
             paths.counts[:, batch.start : batch.stop] = part.paths.counts
             paths.flows[:, batch.start : batch.stop] = part.paths.flows
+            if part.paths.outputs is not None:
+                outputs[:, batch.start : batch.stop] = part.paths.outputs
+                paths = dataclasses.replace(paths, outputs=outputs)
             logs[batch] = part.logs
         return Sample(paths, [log for batch in batches for log in logs[batch]])
+
+    def outputs_by_name(self, paths: Paths) -> dict[str, np.ndarray]:
+        """Label the outputs. Call this before `by_name`, which turns the flows into integers in place.
+
+        Of an engine that reports none, those outputs are still known that only add up events, with no discount.
+        """
+        tallies = self.problem.network.tallies
+        if paths.outputs is not None:
+            return {tally.name: values for tally, values in zip(tallies, paths.outputs, strict=True)}
+        outputs = {}
+        for row, tally in enumerate(tallies):
+            weights = self.problem.network.weights
+            if len(paths.flows) and not (weights.discount[row] or weights.per_time[row].any()):
+                outputs[tally.name] = np.tensordot(weights.per_event[row], paths.flows, axes=1)
+        return outputs
 
     def by_name(self, paths: Paths) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """Label the counts and the flows with their names, and make them integers where they are whole."""
@@ -162,3 +202,8 @@ class Replicator:
         integers = values.view(np.int64)
         integers[...] = values  # in place, so that the results are never held twice
         return integers
+
+
+def _continued(series: dict[str, np.ndarray], so_far: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Add the totals of the run before. A name that it did not have counts from now."""
+    return {name: values + so_far[name][:, None] if name in so_far else values for name, values in series.items()}

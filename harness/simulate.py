@@ -8,12 +8,13 @@ becomes a reaction network at the chosen population. `replicates.Replicator` che
 from __future__ import annotations
 
 import math
+import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from opioidsim.core.engine import Problem
+from opioidsim.core.engine import Engine, Problem
 from opioidsim.core.errors import SettingsError
 from opioidsim.core.model.catalogue import ModelLike, as_model
 from opioidsim.core.parallel import Progress
@@ -28,6 +29,7 @@ from .engines import EngineLike, make_engine, with_options_it_has
 from .execution.dask_cluster import connected
 from .execution.progress import reporting
 from .replicates import Replicator
+from .resume import checkpoint_of, for_replicates, network_from
 from .settings import MAX_REPLICATES, output_grid, resolve_workers
 
 if TYPE_CHECKING:
@@ -54,6 +56,7 @@ def simulate(
     cluster: Any = None,
     max_events: float | None = None,
     progress: bool | Progress | None = None,
+    resume: Run | str | os.PathLike[str] | None = None,
 ) -> Run:
     """Run a model on one engine.
 
@@ -70,7 +73,8 @@ def simulate(
     population : int, optional
         The number of people, N. By default it is the model's own.
     until : float, optional
-        The horizon, in the model's unit of time. By default it is the model's own.
+        The horizon, in the model's unit of time. By default it is the model's own. If the model has an `origin`, this
+        and `times` may be years or dates.
     times : array_like, optional
         The increasing times at which to record the state. Give these or `points`, not both.
     points : int, optional
@@ -104,6 +108,9 @@ def simulate(
     progress : bool or callable, optional
         True or False for a progress bar on standard error, or a function to call with the fraction that is done. By
         default a long run shows the bar if standard error is a terminal.
+    resume : Run or path, optional
+        A run, or the folder of a saved one. Each of its replicates is taken on from where it ended, on the same clock,
+        with new random numbers. The model and the engine may differ from that run's, but not the compartments.
 
     Returns
     -------
@@ -133,8 +140,37 @@ def simulate(
     >>> round(float(run["A"][:, -1].mean()), 1)
     71.6
     """
-    model, engine = as_model(model), make_engine(engine)
-    options: dict[str, Any] = {"accuracy": accuracy, "time_step": time_step, "community": community}
+    model = as_model(model)
+    options = {"accuracy": accuracy, "time_step": time_step, "community": community}
+    engine = _configured(make_engine(engine), options, history=history, backend=backend, coupled=coupled)
+    checkpoint = None
+    if resume is not None:
+        checkpoint, population = checkpoint_of(resume, model, engine, population)
+    grid, horizon = output_grid(model, until, times, points, checkpoint.time if checkpoint else 0.0)
+    replicates = whole_number("replicates", replicates, MAX_REPLICATES)
+    seed, workers = resolve_seed(seed), resolve_workers(workers)
+    limit = max_events if max_events in (None, math.inf) else positive_number("max_events", max_events)
+    if not engine.stochastic:  # there is one path, and it is quickly found
+        replicates, cluster, limit, progress = 1, None, math.inf, False
+    network = model.network(population)
+    if checkpoint is not None:
+        check_output(network, replicates, len(grid))
+        checkpoint = for_replicates(checkpoint, network, engine, replicates)
+        network, replicates = network_from(checkpoint, network), checkpoint.counts.shape[1]
+    check_output(network, replicates, len(grid))
+
+    problem = Problem(
+        model=model, network=network, times=grid, until=horizon, quiet=resume is not None, checkpoint=checkpoint
+    )
+    replicator = Replicator(engine, problem, seed, limit)
+    with connected(cluster) as remote, reporting(progress, f"{model.name}: {engine.name}") as report:
+        return replicator.run(replicates, workers, report, remote)
+
+
+def _configured(
+    engine: Engine, options: dict[str, Any], *, history: bool | int | None, backend: str, coupled: bool
+) -> Engine:
+    """Give an engine those arguments of `simulate` that are its options, and refuse those that it does not have."""
     if history is not None:
         history = history_setting(history)
     if history:
@@ -150,20 +186,7 @@ def simulate(
         options["backend"] = backend
     if engine.stochastic and coupled:
         options["coupled"] = True
-    engine = make_engine(engine, **{name: value for name, value in options.items() if value is not None})
-
-    grid, horizon = output_grid(model, until, times, points)
-    replicates = whole_number("replicates", replicates, MAX_REPLICATES)
-    seed, workers = resolve_seed(seed), resolve_workers(workers)
-    limit = max_events if max_events in (None, math.inf) else positive_number("max_events", max_events)
-    if not engine.stochastic:  # there is one path, and it is quickly found
-        replicates, cluster, limit, progress = 1, None, math.inf, False
-    network = model.network(population)
-    check_output(network, replicates, len(grid))
-
-    replicator = Replicator(engine, Problem(model=model, network=network, times=grid, until=horizon), seed, limit)
-    with connected(cluster) as remote, reporting(progress, f"{model.name}: {engine.name}") as report:
-        return replicator.run(replicates, workers, report, remote)
+    return make_engine(engine, **{name: value for name, value in options.items() if value is not None})
 
 
 def kernel_source(model: ModelLike) -> str:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 MAX_CONTACT_TERMS = 500_000
 _VARY_BY_GROUP = frozenset(["count", "grouped"])
 # This is added to a group's size, so that an empty group has the share 0. A test for 0 would be a threshold.
-_NOBODY = num(1e-100)
+NOBODY = num(1e-100)
 
 
 class GroupRates:
@@ -121,7 +121,7 @@ class GroupRates:
         """The people of all compartments who are in these groups."""
         if tags not in self._sizes:
             people = [part for compartment in self.index.values() for part in self._counts(compartment, tags)]
-            self._sizes[tags] = total(*people, _NOBODY)
+            self._sizes[tags] = total(*people, NOBODY)
         return self._sizes[tags]
 
     def _grouped(self, text: str, stratum: Stratum) -> Expr:

@@ -11,6 +11,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from opioidsim.core.errors import ModelError, shorten, suggest
 
@@ -120,15 +121,19 @@ class Groups:
                     raise ModelError(_overlap(narrower, key, self.tags(selections[key] | selections[narrower])))
         return chosen
 
-    def with_entry(self, table: Mapping[str, object], selection: Selection, value: object) -> dict[str, object]:
+    def without_entries(self, table: Mapping[str, Any], selection: Selection) -> dict[str, Any]:
+        """Copy a table by group, without the keys that lie wholly within a selection."""
+        return {
+            key: value for key, value in table.items() if not selection.items() <= self.select(split_tags(key)).items()
+        }
+
+    def with_entry(self, table: Mapping[str, Any], selection: Selection, value: Any) -> dict[str, Any]:
         """Copy a table by group, so that it gives this value to all of a selection, and is the same elsewhere."""
-        changed = {}
-        for key, old_value in table.items():
-            old = self.select(split_tags(key))
-            if not selection.items() <= old.items():
-                changed[key] = old_value
-            if all(old.get(kind, group) == group for kind, group in selection.items()):  # the two overlap
-                changed[self.key(old | dict(selection))] = value
+        changed = self.without_entries(table, selection)
+        for key in list(changed):
+            other = self.select(split_tags(key))
+            if all(other.get(kind, group) == group for kind, group in selection.items()):  # the two overlap
+                changed[self.key({**other, **selection})] = value
         changed[self.key(selection)] = value
         return changed
 
@@ -140,4 +145,5 @@ class Groups:
 def _overlap(first: str, second: str, both: Stratum) -> str:
     if set(split_tags(first)) == set(split_tags(second)):
         return f"{first!r} and {second!r} are the same people. Keep one."
-    return f'both {first!r} and {second!r} cover some people. Say what holds for them, with a key "{",".join(both)}".'
+    key = ",".join(both)
+    return f'some people are in both {first!r} and {second!r}. Say what holds for them, with a key "{key}".'

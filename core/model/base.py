@@ -20,7 +20,7 @@ from opioidsim.core.results.display import Shown
 from opioidsim.core.validate import whole_number
 
 from .reaction_network import ReactionNetwork
-from .schema_base import MAX_POPULATION
+from .schema_base import MAX_POPULATION, moment
 
 
 class Arrow(NamedTuple):
@@ -130,6 +130,73 @@ class AbstractModel(Shown, abc.ABC):
         """Whether compartments or transitions are run as several parts, with names such as "A[young]"."""
         return False
 
+    @property
+    def intervention_times(self) -> list[float]:
+        """The times at which any intervention happens, in order."""
+        return []
+
+    def model_time(self, when: Any) -> Any:
+        """Turn a year or a date into the time t, if the model has an `origin`.
+
+        Parameters
+        ----------
+        when : float, date or str
+            A time t, a calendar year, a date, or text such as "2026-03".
+
+        Returns
+        -------
+        float
+            The time t. Without an origin, or if it is none of those, it is returned as it is for the caller to check.
+
+        Raises
+        ------
+        ModelError
+            If it is text that starts as a date does, but is none.
+
+        Examples
+        --------
+        >>> import opioidsim as osim
+        >>> model = osim.load("spar").with_entries(origin=2016)
+        >>> model.model_time(2026), model.model_time("2026-07"), model.model_time(3)
+        (10.0, 10.5, 3.0)
+        """
+        return self.model_times([when])[0]
+
+    def model_times(self, whens: Any) -> Any:
+        """Do as `model_time`, for a list.
+
+        Parameters
+        ----------
+        whens : iterable of float, date or str
+            The times. Bare numbers are calendar years only if all of them look like years.
+
+        Returns
+        -------
+        list of float
+            The times t.
+        """
+        given = np.atleast_1d(np.asarray(whens, dtype=object)) if self.calendar.known else ()
+        try:
+            moments = [moment(when) for when in given]
+        except ValueError:
+            return whens
+        return self.calendar.times(moments) if moments else whens
+
+    def stratum_sizes(self, population: int) -> list[float]:
+        """Share a population among the model's groups, as it is at the start.
+
+        Parameters
+        ----------
+        population : int
+            The population size N.
+
+        Returns
+        -------
+        list of float
+            The people in each combination of groups. With no groups, there is one.
+        """
+        return [population]
+
     def label_of(self, name: str) -> str:
         """Give the readable label of a compartment, or of a part of one.
 
@@ -234,7 +301,7 @@ class AbstractModel(Shown, abc.ABC):
         >>> model.network().varies_with_time, model.held(6).network().varies_with_time
         (True, False)
         """
-        return self._copy_with(held_at=self.calendar.time(at) if self.calendar.known else float(at))
+        return self._copy_with(held_at=float(self.model_time(at)))
 
     def at_rest(self, at: float | None = None) -> Self:
         """Prepare the model for a question about the long run, such as an equilibrium, which needs steady rates.

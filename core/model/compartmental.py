@@ -15,6 +15,7 @@ With no source, it is `rate * N`. The `with_` methods, which make changed copies
 import contextlib
 import functools
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -22,6 +23,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from opioidsim.core.data.calendar import Calendar
+from opioidsim.core.data.inline import inline_files
 from opioidsim.core.errors import ModelError, shorten, suggest, warn
 from opioidsim.core.lowering.expansion import Expansion
 from opioidsim.core.lowering.group_starts import Start, by_group, starts_by_stratum
@@ -188,6 +190,7 @@ class Model(EditableModel):
         """Check the tables, and fill in the attributes of a new model."""
         if origins is None:
             origins = Origins(f"model {shorten(tables.get('name', 'model'))}")
+        tables = inline_files(tables, Path(), origins)
         try:
             declaration = Declaration.model_validate(dict(tables))
         except ValidationError as error:
@@ -326,6 +329,12 @@ class Model(EditableModel):
         return self.names.calendar
 
     @property
+    def intervention_times(self) -> list[float]:
+        """The times at which any intervention happens, in order."""
+        happening = self.expansion.interventions if self.held_at is None else ()
+        return sorted({time for intervention in happening for time in intervention.times})
+
+    @property
     def agents(self) -> Agents:
         """The `[agents]` table, with the attributes `stay`, `traits` and `network`."""
         return self.declaration.agents
@@ -423,6 +432,21 @@ class Model(EditableModel):
         """
         return self.checked_start(population, self.origins)
 
+    def stratum_sizes(self, population: int) -> list[float]:
+        """Share a population among the model's groups, as it is at the start.
+
+        Parameters
+        ----------
+        population : int
+            The population size N.
+
+        Returns
+        -------
+        list of float
+            The people in each combination of groups. With no groups, there is one.
+        """
+        return self.names.groups.sizes(population)
+
     def checked_start(self, population: int, origins: Origins) -> Floats:
         """Do as `initial_counts`, with errors that name the files and lines of `origins`.
 
@@ -491,9 +515,10 @@ class Model(EditableModel):
         Returns
         -------
         dict of str to str
-            For each compartment, the formula for the rate of change of its share of N.
+            For each compartment, the formula for the rate of change of its share of N. With groups, there is one for
+            each part, and the mixing is written out.
         """
-        return describe.equations(self.declaration)
+        return describe.equations_of_parts(self.expansion) if self.has_parts else describe.equations(self.declaration)
 
     def tables(self) -> list[Table]:
         """Write out the compartments, the parameters and the transitions, as `opioidsim show` prints them.
@@ -501,7 +526,7 @@ class Model(EditableModel):
         Returns
         -------
         list of (headings, rows)
-            Three tables, in which every cell is text.
+            Three tables, in which every cell is text, and one each for any groups, interventions and outputs.
         """
         return describe.tables(self.declaration)
 

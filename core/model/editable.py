@@ -5,16 +5,27 @@ which builds a new model. So a changed copy goes through every check that a mode
 """
 
 import abc
+import functools
 import re
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, Self
 
 from opioidsim.core.errors import ModelError, shorten, suggest
+from opioidsim.core.lowering.group_starts import by_group
+from opioidsim.core.lowering.groups import Groups
+from opioidsim.core.lowering.parts import split_name, widest_first
 
 from .base import AbstractModel
 from .edge_list import graph_table
 from .name_resolution import Origins
+from .schema import Parameter
 from .starting_state import number_first_cases
+
+_SECTIONS = ("groups", "mixing", "compartments", "parameters", "transitions", "interventions", "outputs")
+_ABOUT_A_PARAMETER = ("range", "description")  # its other keys all say what its value is
+
+# A function that changes one entry, for a selection of groups or for all, to a new value.
+_Edit = Callable[[dict[str, Any], Groups, dict[str, str], Any], None]
 
 
 def earlier_name(key: str, taken: Container[str]) -> str:
@@ -42,7 +53,8 @@ class EditableModel(AbstractModel):
         Parameters
         ----------
         values : mapping of str to float or str, optional
-            The new values, by name. Each is a number, or a formula such as `"0.15 if t < 5 else 0.05"`.
+            The new values, by name. Each is a number, a formula such as `"0.15 if t < 5 else 0.05"`, a dict by group,
+            or a dict with the keys of a `Parameter`, such as a table. A name such as "gamma[young]" changes one group.
         **more : float or str
             More new values, given as keywords.
 
@@ -63,7 +75,7 @@ class EditableModel(AbstractModel):
         >>> model.with_parameters(zeta=0.5).constants["zeta"], model.constants["zeta"]
         (0.5, 0.25)
         """
-        return self._with_field("parameters", "value", {**(values or {}), **more})
+        return self._with_entries("parameters", {**(values or {}), **more}, _set_value)
 
     def with_relative(self, values: Mapping[str, Any], /) -> Self:
         """Copy the model, with new values for some parameters that may be stated in terms of their old values.
@@ -93,10 +105,12 @@ class EditableModel(AbstractModel):
         tables = self.to_dict()
         values = dict(values)
         for key, value in values.items():
-            whole_name = rf"(?<![\w.]){re.escape(str(key))}(?!\w)"  # and not a part of a longer name or of a number
-            if key in self.parameters and isinstance(value, str) and re.search(whole_name, value):
-                earlier = earlier_name(key, self.parameters)
-                tables["parameters"][earlier] = tables["parameters"][key]
+            parameter, _ = split_name(str(key))
+            # The name itself, and not a part of a longer name or of a number, or a group in brackets.
+            whole_name = rf"(?<![\w.]){re.escape(parameter)}(?!\w)(?![^\[]*\])"
+            if parameter in self.parameters and isinstance(value, str) and re.search(whole_name, value):
+                earlier = earlier_name(parameter, self.parameters)
+                tables["parameters"][earlier] = tables["parameters"][parameter]
                 values[key] = re.sub(whole_name, earlier, value)
         return self.redeclared(tables).with_parameters(values)
 
@@ -106,7 +120,8 @@ class EditableModel(AbstractModel):
         Parameters
         ----------
         shares : mapping of str to float or "rest", optional
-            The share of N that starts in each of these compartments, from 0 to 1.
+            The share of N that starts in each of these compartments, from 0 to 1. With groups, it is a share of each
+            group, and a name such as "A[young]" changes one of them.
         **more : float or "rest"
             More shares, given as keywords.
 
@@ -126,7 +141,7 @@ class EditableModel(AbstractModel):
         >>> osim.load("spar").with_initial(A=0.01, R=0).initial_counts(1_000).tolist()
         [940.0, 50.0, 10.0, 0.0]
         """
-        return self._with_field("compartments", "initial", {**(shares or {}), **more})
+        return self._with_entries("compartments", {**(shares or {}), **more}, functools.partial(_set_start, "initial"))
 
     def with_counts(self, counts: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """Copy the model, with a fixed number of people at the start in some compartments.
@@ -134,7 +149,7 @@ class EditableModel(AbstractModel):
         Parameters
         ----------
         counts : mapping of str to int, optional
-            The people who start in each of these compartments, whatever N is.
+            The people who start in each of these compartments, whatever N is. A name may have groups, as in "A[young]".
         **more : int
             More counts, given as keywords.
 
@@ -154,7 +169,7 @@ class EditableModel(AbstractModel):
         >>> osim.load("spar").with_counts(A=2, R=0).initial_counts(1_000).tolist()
         [948.0, 50.0, 2.0, 0.0]
         """
-        return self._with_field("compartments", "count", {**(counts or {}), **more})
+        return self._with_entries("compartments", {**(counts or {}), **more}, functools.partial(_set_start, "count"))
 
     def with_agent_rates(self, rates: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """Copy the model, with an `agent_rate` for some transitions. Only the agents engine uses these rates.
@@ -183,7 +198,50 @@ class EditableModel(AbstractModel):
         >>> osim.load("spar").with_agent_rates(addict="gamma * entries(P)").agent_features
         ['agent_rate of addict']
         """
-        return self._with_field("transitions", "agent_rate", {**(rates or {}), **more})
+        return self._with_entries("transitions", {**(rates or {}), **more}, _set_agent_rate)
+
+    def with_entries(self, **sections: Mapping[str, Any]) -> Self:
+        """Copy the model, with entries added to its tables, changed or dropped, as a file that extends it could.
+
+        Parameters
+        ----------
+        **sections : mapping
+            Any of `groups`, `mixing`, `compartments`, `parameters`, `transitions`, `interventions` and `outputs`. Each
+            entry replaces the whole of the model's entry of that name, and None drops it. Any other key of a model
+            file, such as `origin` or `until`, is simply set.
+
+        Returns
+        -------
+        Model
+            The copy.
+
+        Raises
+        ------
+        ModelError
+            If an entry is not valid, or there is none to drop.
+
+        Examples
+        --------
+        >>> import opioidsim as osim
+        >>> model = osim.load("spar").with_entries(
+        ...     groups={"age": {"young": 0.3, "old": 0.7}},
+        ...     interventions={"campaign": {"at": 5, "from": "A[young]", "to": "R", "share": 0.3}},
+        ... )
+        >>> model, list(model.interventions)
+        (<Model 'spar': S, P, A, R by age; 13 transitions>, ['campaign'])
+        """
+        tables = self.to_dict()
+        for section, given in sections.items():
+            if section not in _SECTIONS or not isinstance(given, Mapping):
+                tables[section] = given
+                continue
+            entries = tables.setdefault(section, {})
+            for key, entry in given.items():
+                if entry is not None:
+                    entries[key] = entry
+                elif entries.pop(key, None) is None:
+                    raise ModelError(f"{self.source}: {section} has no {shorten(key)} to drop. {suggest(key, entries)}")
+        return self.redeclared(tables)
 
     def with_agents(self, **tables: Any) -> Self:
         """Copy the model, with other stays, traits or contacts. Only the agents engine uses these.
@@ -275,17 +333,55 @@ class EditableModel(AbstractModel):
             network["first_cases"] = number_first_cases(first_cases, names, Origins(self.source))
         return self.with_agents(network={**network, "transitions": transitions})
 
-    def _with_field(self, section: str, field: str, changes: Mapping[str, Any]) -> Self:
-        """Set one field, such as "value", in some of the entries of one section, such as "parameters"."""
+    def _with_entries(self, section: str, changes: Mapping[str, Any], edit: _Edit) -> Self:
+        """Edit some of the entries of one section, such as "parameters". Their names may have groups in brackets."""
         tables = self.to_dict()
-        entries = tables.get(section, {})
-        for key, value in changes.items():
+        entries, groups = tables.get(section, {}), Groups(tables.get("groups", {}))
+        for name in widest_first(changes):
+            key, tags = (name, ()) if name in entries else split_name(str(name))
             if key not in entries:
                 kind = section.removesuffix("s")
-                raise ModelError(f"{self.source}: unknown {kind} {shorten(key)}. {suggest(key, entries)}")
-            entry = entries[key]
-            if section == "compartments":  # a new start replaces the old one, whichever way that was given
-                entry.pop("initial", None)
-                entry.pop("count", None)
-            entry[field] = value
+                raise ModelError(f"{self.source}: unknown {kind} {shorten(name)}. {suggest(key, entries)}")
+            with Origins(self.source).errors_at(section, key):
+                edit(entries[key], groups, groups.select(tags), changes[name])
         return self.redeclared(tables)
+
+
+def _set_value(parameter: dict[str, Any], groups: Groups, selection: dict[str, str], value: Any) -> None:
+    """Give a parameter a new value, which replaces the old one whichever way that was given."""
+    if isinstance(value, Parameter):
+        value = value.model_dump(exclude_defaults=True, exclude_none=True)
+    is_whole_entry = isinstance(value, Mapping) and not {"value", "times", "values", "file"}.isdisjoint(value)
+    if selection:
+        kinds = parameter.get("by", ())
+        new = {"value": groups.with_entry(Parameter(**parameter).given(), selection, value)}
+        if kinds:
+            new["by"] = tuple(dict.fromkeys([*kinds, *selection]))  # type: ignore[assignment]
+    else:
+        new = dict(value) if is_whole_entry else {"value": value}
+    for key in set(parameter) - set(_ABOUT_A_PARAMETER):
+        del parameter[key]
+    parameter.update(new)
+
+
+def _set_start(field: str, compartment: dict[str, Any], groups: Groups, selection: dict[str, str], value: Any) -> None:
+    """Give a compartment a new `initial` or `count`, which replaces the old start whichever way that was given."""
+    old = {key: by_group(compartment.pop(key, None)) for key in ("initial", "count")}
+    if not selection:
+        compartment[field] = value
+        return
+    for key, table in old.items():
+        kept = groups.without_entries(table, selection)
+        if key == field:
+            # A share can be repeated for each overlap with another key. A count would then be placed twice.
+            kept = (
+                groups.with_entry(kept, selection, value) if key == "initial" else kept | {groups.key(selection): value}
+            )
+        if kept:
+            compartment[key] = kept
+
+
+def _set_agent_rate(transition: dict[str, Any], groups: Groups, selection: dict[str, str], rate: Any) -> None:
+    if selection:
+        raise ModelError("has one agent_rate for all groups. Let it use a parameter that differs by group.")
+    transition["agent_rate"] = rate

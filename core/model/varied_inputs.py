@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from opioidsim.core.errors import SettingsError, UnknownNameError, shorten, suggest
+from opioidsim.core.lowering.parts import by_whole, parts_of, split_name
 from opioidsim.core.typing import Floats
 
 from .base import AbstractModel
@@ -21,16 +22,20 @@ INITIAL = "initial_"  # before a compartment's name, this makes the name of its 
 def all_inputs(model: AbstractModel, population: int | None = None) -> dict[str, float]:
     """Give the value of each parameter that is a number, and then of each starting share that can be varied."""
     network = model.network(population)
-    shares = dict(zip(network.species, (network.initial / network.population).tolist(), strict=True))
+    # A starting share is a share of its own stratum. A stratum with nobody in it has no shares to speak of.
+    sizes = np.resize(model.stratum_sizes(network.population), len(network.species))
+    shares = dict(zip(network.species, (network.initial / np.where(sizes > 0, sizes, 1)).tolist(), strict=True))
     return {**model.constants, **{INITIAL + key: shares[key] for key in model.settable_starts}}
 
 
 def span_of(model: AbstractModel, name: str, span: Any) -> tuple[float, float]:
     """Check the `span` that a caller gave for an input. If that is None, use the range that the model declares."""
-    if span is None and name not in model.ranges:
+    ranges = model.ranges
+    declared = [ranges[part] for part in parts_of(name, ranges) or parts_of(split_name(name)[0], ranges)]
+    if span is None and not declared:
         raise SettingsError(f"{name} has no range in the model. Give it one, as in {name}=(0.1, 2), or {name}=0.1:2.")
     try:
-        low, high = map(float, model.ranges[name] if span is None else span)
+        low, high = map(float, declared[0] if span is None else span)
     except (TypeError, ValueError):
         low = high = np.nan
     if not -np.inf < low < high < np.inf:
@@ -43,23 +48,15 @@ class Inputs:
 
     `names` has the inputs in order, with every share spelt in the long way. `model` and `network` are those to run.
     A chosen parameter that was a formula becomes a number in them, and the formulas that use it follow that number.
+    With groups, "gamma" is one number for all of them, and "gamma[young]" is that of one group.
     """
 
     def __init__(self, model: AbstractModel, names: Iterable[Any], population: int | None = None) -> None:
         self.names: list[str] = []
         self._starts: dict[str, str] = {}  # the compartment of each input that is a starting share
-        compartment_named = {spelling: key for key in model.settable_starts for spelling in (INITIAL + key, key)}
+        settable = model.settable_starts
         for given in names:
-            if given in model.parameters:
-                name = given
-            elif given in compartment_named:
-                name = INITIAL + compartment_named[given]
-                self._starts[name] = compartment_named[given]
-            elif str(given).removeprefix(INITIAL) in model.labels:
-                raise SettingsError(f"The start of {given} follows from the others. Vary those instead.")
-            else:
-                hint = suggest(given, [*model.parameters, *compartment_named])
-                raise UnknownNameError(f"{model.source}: unknown parameter {shorten(given)}. {hint}")
+            name = self._name_of(given, model, settable)
             if name in self.names:
                 raise SettingsError(f"{name} is given twice. Keep one.")
             self.names.append(name)
@@ -67,6 +64,22 @@ class Inputs:
         # Any number will do for these, since every point replaces it.
         self.model = model.with_parameters(dict.fromkeys(formulas, 1.0)) if formulas else model
         self.network = self.model.network(population)
+
+    def _name_of(self, given: Any, model: AbstractModel, settable: list[str]) -> str:
+        """Find the input that a caller's name stands for, and note it if it is a starting share."""
+        if given in model.parameters or split_name(str(given))[0] in model.parameters:
+            return given
+        species = model.network().species if model.has_parts else model.labels
+        for compartment in (given, str(given).removeprefix(INITIAL)):
+            parts = parts_of(compartment, species)
+            if parts and set(parts) <= set(settable):
+                self._starts[INITIAL + compartment] = compartment
+                return INITIAL + compartment
+            if parts:
+                raise SettingsError(f"The start of {given} follows from the others. Vary those instead.")
+        starts = [spelling for key in by_whole(settable) for spelling in (INITIAL + key, key)]
+        hint = suggest(given, [*model.parameters, *starts, *(settable if model.has_parts else [])])
+        raise UnknownNameError(f"{model.source}: unknown parameter {shorten(given)}. {hint}")
 
     def _split(self, values: Iterable[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """Sort one value for each input into the parameters, by name, and the starting shares, by compartment."""
