@@ -1,29 +1,40 @@
 """Make a stored run again from its manifest, and see whether the numbers are the same.
 
 The manifest holds the model, the engine's name and options, the seed, and a checksum of every number. So the run can be
-confirmed even if its tables are lost. If they are there, they also show where a new run differs.
+confirmed even if its tables are lost. If they are there, they also show where a new run differs. A run that resumed
+another also needs its checkpoint, which is stored beside the manifest.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from opioidsim.core.engine import Engine
+from opioidsim.core.engine import Engine, Problem
 from opioidsim.core.errors import SettingsError, StorageError, shorten
+from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.parallel import Progress
+from opioidsim.core.results.checkpoint import Checkpoint
 from opioidsim.core.results.run import Run
+from opioidsim.core.seeds import resolve_seed
 from opioidsim.core.store.atomic import PathLike
 from opioidsim.core.store.manifest import changed_versions, reporting_damage, restore_model
 from opioidsim.core.store.methods import changed_methods
 from opioidsim.core.store.runs import StoredRun, numbers_digest
-from opioidsim.core.validate import MAX_POINTS, whole_number
+from opioidsim.core.validate import MAX_POINTS, output_times, positive_number, whole_number
 
+from .cost import check_output
 from .engine_list import ENGINES
 from .engines import make_engine, with_options_it_has
+from .execution.dask_cluster import connected
+from .execution.progress import reporting
+from .replicates import Replicator
+from .resume import network_from
+from .settings import MAX_REPLICATES, resolve_workers
 from .simulate import simulate
 
 if TYPE_CHECKING:
@@ -114,6 +125,37 @@ def _arguments_of(manifest: Mapping[str, Any]) -> dict[str, Any]:
     return arguments
 
 
+def _run_as_stored(
+    model: AbstractModel, engine: Engine, checkpoint: Checkpoint | None, arguments: Mapping[str, Any]
+) -> Run:
+    """Do as `simulate`, from a checkpoint if there is one, and with no stored time t ever taken for a calendar year."""
+    until = positive_number("until", arguments["until"])
+    if "times" in arguments:
+        times = output_times("times", arguments["times"])
+    else:
+        times = np.linspace(0.0, until, whole_number("points", arguments["points"], MAX_POINTS))
+    if times[-1] > until or (checkpoint is not None and times[0] < checkpoint.time):
+        raise SettingsError("its times lie outside the run.")
+    network = model.network(arguments["population"])
+    replicates = whole_number("replicates", arguments["replicates"], MAX_REPLICATES)
+    if checkpoint is not None:
+        network, replicates = network_from(checkpoint, network), checkpoint.counts.shape[1]
+    check_output(network, replicates, len(times))
+    if arguments["community"] is not None:
+        engine = make_engine(engine, community=arguments["community"])
+    limit, cluster, progress = arguments["max_events"], arguments["cluster"], arguments["progress"]
+    if limit not in (None, math.inf):
+        limit = positive_number("max_events", limit)
+    if not engine.stochastic:  # there is one path, and it is quickly found
+        limit, cluster, progress = math.inf, None, False
+
+    quiet = checkpoint is not None
+    problem = Problem(model=model, network=network, times=times, until=until, quiet=quiet, checkpoint=checkpoint)
+    replicator = Replicator(engine, problem, resolve_seed(arguments["seed"]), limit)
+    with connected(cluster) as remote, reporting(progress, f"{model.name}: {engine.name}") as report:
+        return replicator.run(replicates, resolve_workers(arguments["workers"]), report, remote)
+
+
 def _damaged_tables(stored: StoredRun) -> tuple[str, ...]:
     """A message for each table that is missing or changed. A manifest that was kept alone has lost none."""
     if not stored.has_tables:
@@ -127,6 +169,16 @@ def _damaged_tables(stored: StoredRun) -> tuple[str, ...]:
     return tuple(messages)
 
 
+def _differing_output(stored: StoredRun, run: Run) -> str | None:
+    """Name an output that differs by more than rounding from the stored one. The checksum does not cover them."""
+    with reporting_damage(stored.path):
+        for name, then in stored.outputs().items():
+            now = run.outputs.get(name, np.nan)
+            if not np.abs(now - then).max() <= _ROUNDING * max(np.abs(then).max(), 1.0):
+                return name
+    return None
+
+
 def _judge(stored: StoredRun, run: Run) -> Repetition:
     """Compare a new run with the stored one, and note what may explain a difference."""
     damaged = _damaged_tables(stored)
@@ -137,6 +189,8 @@ def _judge(stored: StoredRun, run: Run) -> Repetition:
         same, note = _largest_difference(run, stored.open())
     else:
         note = "The numbers differ from those that were stored."
+    if same and stored.intact and stored.has_tables and not damaged and (output := _differing_output(stored, run)):
+        same, note = False, f"The counts and flows are the same, but the output {output} differs."
     notes = [note]
     if not stored.intact:
         notes.append("The manifest was edited or damaged after it was written.")
@@ -162,7 +216,8 @@ def repeat(
     Parameters
     ----------
     path : str or path
-        The folder of a stored run, or its `manifest.json`. The manifest alone is enough.
+        The folder of a stored run, or its `manifest.json`. The manifest alone is enough, unless the run
+        resumed another.
     workers : int, optional
         How many cores to use. By default it is all of them.
     cluster : str or Dask client, optional
@@ -204,9 +259,14 @@ def repeat(
                 "cannot hold. In Python, give it again: repeat(path, community=...)."
             )
         model, arguments = restore_model(manifest["model"], stored.path), _arguments_of(manifest)
+        checkpoint = stored.checkpoint()
     arguments |= {"workers": workers, "cluster": cluster, "community": community, "max_events": max_events}
     try:
-        run = simulate(model, _engine_of(stored, engine), progress=progress, **arguments)
+        engine = _engine_of(stored, engine)
+        if checkpoint is None and not model.calendar.known:
+            run = simulate(model, engine, progress=progress, **arguments)
+        else:
+            run = _run_as_stored(model, engine, checkpoint, arguments | {"progress": progress})
     except SettingsError as error:
         if stored.intact:
             raise

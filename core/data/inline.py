@@ -66,7 +66,7 @@ def inline_files(tables: Mapping[str, Any], folder: Path, origins: "Origins") ->
     reader = _Reader(inlined, Path(folder), origins)
     for section, name, entry in entries:
         _check_keys(entry, (section, str(name)), origins)
-        with _data_errors_at((section, str(name), "file"), origins):
+        with _data_errors_at((section, str(name)), origins):
             inlined[section][name] = getattr(reader, section)(str(name), entry)
     return inlined
 
@@ -168,4 +168,4 @@ def _data_errors_at(path: tuple[str, ...], origins: "Origins") -> Iterator[None]
         for option, key in _KEY_FOR_OPTION.items():
             message = message.replace(option, key)
         line = "" if origins.files is None else origins.files.line_note(path, origins.file, with_name=True)
-        raise ModelError(f"{origins.where(path[:2])}: {message}{line}") from None
+        raise ModelError(f"{origins.where(path)}: {message}{line}") from None

@@ -21,6 +21,7 @@ from typing import Any
 
 from opioidsim.core.data.inline import FILE_KEYS, entries_with_files, inline_files, path_from
 from opioidsim.core.errors import ModelError, RateError, shorten, suggest
+from opioidsim.core.lowering.schema import are_people
 from opioidsim.core.textfiles import read_text
 
 from .base import AbstractModel
@@ -28,7 +29,7 @@ from .compartmental import Model
 from .edge_list import read_edges
 from .name_resolution import Origins
 from .schema import FORMAT, as_table
-from .starting_state import number_first_cases, starting_counts
+from .starting_state import number_first_cases
 from .toml_lines import FileTexts, line_note
 
 CATALOGUE = Path(__file__).parents[1] / "models"
@@ -82,37 +83,46 @@ def read_model_file(path: Path) -> Model:
     model = Model.from_dict(tables, origins)
 
     # A new parameter that no rate uses is most likely a misspelt change to an inherited one.
-    used = set().union(*map(model.names.parameters_of, model.transitions))
-    for key in model.parameters:
-        if merged.parent_parameters is not None and key not in merged.parent_parameters and key not in used:
-            hint = suggest(key, merged.parent_parameters)
-            message = f"is not in the model that is extended, and no rate uses it. {hint}"
-            raise origins.error(["parameters", key], message)
+    inherited_parameters = merged.parent_parameters
+    if inherited_parameters is not None and model.parameters.keys() - inherited_parameters.keys():
+        used = model.names.used_parameters
+        for key in model.parameters:
+            if key not in inherited_parameters and key not in used:
+                hint = suggest(key, inherited_parameters)
+                message = f"is not in the model that is extended, and no rate uses it. {hint}"
+                raise origins.error(["parameters", key], message)
     _check_start(model, origins)
     return model
 
 
 def _gives_people(sizes: Any) -> bool:
     """Tell groups with sizes in people, which settle the population, from groups with shares."""
-    return isinstance(sizes, dict) and any(isinstance(size, int | float) and size > 1 for size in sizes.values())
+    return (
+        isinstance(sizes, dict) and all(isinstance(size, int | float) for size in sizes.values()) and are_people(sizes)
+    )
 
 
 def _check_start(model: Model, origins: Origins) -> None:
-    """Refuse a start that does not fit the population, or a rate that is invalid there, and name the line."""
-    with origins.errors_at("compartments"):
-        starting_counts(model.compartments, model.population, closed=model.closed)
+    """Refuse a start that does not fit the population, or a rate or a weight that is invalid, and name the line."""
+    model.checked_start(model.population, origins)
     network = model.network()
     try:
         network.check_start()
-    except RateError as error:
-        key = next(reaction.name for reaction in network.reactions if str(error).startswith(f"{reaction.where}: the "))
-        path = ("transitions", key, "rate")
-        # An inherited rate was most likely spoilt by a parameter that the opened file sets.
-        changed = [
-            name for name in sorted(model.names.parameters_of(key)) if ("parameters", name) not in origins.inherited
-        ]
-        if path[:2] in origins.inherited and changed:
-            path = ("parameters", changed[0], "value")
+    except ModelError as error:
+        entries: list[tuple[str, tuple[str, ...]]]
+        if isinstance(error, RateError):
+            moves = zip(network.reactions, model.expansion.moves, strict=True)
+            entries = [(reaction.where, ("transitions", move.declared, "rate")) for reaction, move in moves]
+        else:
+            entries = [(entry.where, ("interventions", entry.name)) for entry in network.interventions]
+            entries += [(tally.where, ("outputs", tally.name)) for tally in network.tallies]
+        path = next((path for where, path in entries if str(error).startswith(f"{where}: ")), ())
+        if path[:1] == ("transitions",) and path[:2] in origins.inherited:
+            # An inherited rate was most likely spoilt by a parameter that the opened file sets.
+            used = sorted(model.names.parameters_of(path[1]))
+            changed = [name for name in used if ("parameters", name) not in origins.inherited]
+            if changed:
+                path = ("parameters", changed[0], "value")
         error.args = (f"{error}{origins.line_note(path)}",)
         raise
 

@@ -205,6 +205,9 @@ def write_math(expr: Expr, ids: Mapping[str, str]) -> Any:
         return _named_node(libsbml.AST_NAME, ids[expr.value])
     if op == "time":
         return _named_node(libsbml.AST_NAME_TIME, "time")
+    if op == "step":
+        rows = expr.args[1].value
+        return _write_steps(rows.jumps.tolist(), [rows.values[0], *rows.at(rows.jumps)])
     if op == "if":
         condition, yes, no = expr.args
         pieces = write_math(yes, ids), _write_condition(condition, ids), write_math(no, ids)
@@ -215,6 +218,24 @@ def write_math(expr: Expr, ids: Mapping[str, str]) -> Any:
     if op == "neg":
         return _node(libsbml.AST_MINUS, *args)
     return _node(_NODE_TYPES[op], *args)
+
+
+def _write_steps(jumps: list[float], values: list[float]) -> Any:
+    """Write a step function of time, which has one more value than it has jumps.
+
+    Each test halves the rows that are left, so that a simulator finds its row among 10,000 with 14 comparisons.
+    """
+    if not jumps:
+        return _number_node(values[0])
+    half = len(jumps) // 2
+    is_earlier = _node(_NODE_TYPES["lt"], _named_node(libsbml.AST_NAME_TIME, "time"), _number_node(jumps[half]))
+    earlier, later = _write_steps(jumps[:half], values[: half + 1]), _write_steps(jumps[half + 1 :], values[half + 1 :])
+    return _node(libsbml.AST_FUNCTION_PIECEWISE, earlier, is_earlier, later)
+
+
+def write_trigger(time: float) -> Any:
+    """Write the condition that a time has come."""
+    return _write_condition(Expr("ge", TIME, num(time)), {})
 
 
 def _write_condition(expr: Expr, ids: Mapping[str, str]) -> Any:

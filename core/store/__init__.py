@@ -2,7 +2,8 @@
 
 Read the modules in this order:
 
-1. `runs` saves a run and opens it again, and `logs` does so for the histories of agents.
+1. `runs` saves a run and opens it again, and `logs` does so for the histories of agents. `checkpoints` keeps
+   the start of a run that resumed another.
 2. `manifest` writes and checks the JSON, which holds the whole model and every setting.
 3. `atomic` writes files so that a crash or a full disk never leaves half of one.
 4. `methods` records the revision of each engine's method, to explain numbers that change between releases.

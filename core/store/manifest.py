@@ -26,7 +26,7 @@ from opioidsim.core.textfiles import read_text
 from .atomic import write_bytes
 
 RUN, SWEEP = "opioidsim run", "opioidsim sweep"  # the kinds of manifest
-FORMATS = {RUN: 2, SWEEP: 1}  # the newest that this release reads
+FORMATS = {RUN: 3, SWEEP: 1}  # the newest that this release reads
 NAMES = {RUN: "manifest.json", SWEEP: "_manifest.json"}  # pandas skips a name with _ when it reads a folder
 _LIBRARIES = ("opioidsim", "numpy", "scipy", "numba", "llvmlite", "sympy", "mesa", "networkx", "pandas", "pyarrow")
 _MAX_BYTES = 500_000_000
@@ -136,12 +136,32 @@ def model_record(model: AbstractModel) -> dict[str, Any]:
         record = {"sbml": model.document, "name": model.name, "changes": dict(model.changes)}
     else:
         assert isinstance(model, Model)
-        record = {"declaration": model.to_dict() | {"time_unit": model.time_unit, "until": model.until}}
+        settings = {"time_unit": model.time_unit, "until": model.declaration.until}  # stated even if they are defaults
+        record = {"declaration": model.to_dict() | settings}
     if model.held_at is not None:
         record["held_at"] = model.held_at
     if model.start is not None:
         record["start"] = model.start
     return record
+
+
+def needs_format_3(model: AbstractModel) -> bool:
+    """Say whether a model has anything that formats 1 and 2 cannot hold, such as groups, a table or a calendar."""
+    if not isinstance(model, Model):
+        return False
+    if model.has_parts or model.calendar.known or model.interventions or model.outputs:
+        return True
+    tables = model.to_dict()
+    parameters, transitions = tables.get("parameters", {}).values(), model.transitions.values()
+    if any(entry.keys() - {"value", "range", "description"} for entry in parameters):
+        return True
+    if any(entry.source == entry.target and not entry.replace for entry in transitions):
+        return True
+    # Even with no groups, a value may be given for the key "*", and a formula may say A[*].
+    values = [entry.get("value") for entry in parameters]
+    values += [value for entry in model.compartments.values() for value in (entry.initial, entry.count)]
+    values += [value for entry in transitions for value in (entry.rate, entry.agent_rate, entry.source, entry.target)]
+    return any(isinstance(value, dict) or (isinstance(value, str) and "[*" in value) for value in values)
 
 
 def restore_model(record: Mapping[str, Any], path: Path) -> AbstractModel:

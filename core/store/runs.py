@@ -1,7 +1,8 @@
 """Save a run and open it again.
 
 A run's folder has `manifest.json`, `counts.parquet` and `flows.parquet`. A run with histories also has tables of its
-events, people and prescriptions, which `logs` describes. The manifest has a checksum of each table, and one of itself.
+events, people and prescriptions, which `logs` describes. A model's outputs are in `outputs.parquet`, and `checkpoints`
+describes what a resumed run adds. The manifest has a checksum of each table, and one of itself.
 
 Saving over an older run must leave either the old run or the new one, wherever a crash comes. It takes three steps:
 
@@ -14,6 +15,7 @@ After a crash in step 3, `open_run` finds the remaining tables under their hidde
 
 import contextlib
 import hashlib
+import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -24,10 +26,12 @@ import pyarrow.parquet as pq
 
 from opioidsim.core.errors import StorageError
 from opioidsim.core.model.compartmental import Model
+from opioidsim.core.results.checkpoint import Checkpoint
 from opioidsim.core.results.histories import Histories
 from opioidsim.core.results.run import Run
 
 from .atomic import DRAFT, PathLike, as_path, drafting, output_folder, promote, sole_writer, writing
+from .checkpoints import EARLIER_FOLDER, checkpoint_layout, checkpoint_table, earlier_folder, read_checkpoint
 from .logs import checked_arrays, format_needed, layout_of, read_logs, stored_tables
 from .manifest import (
     NAMES,
@@ -38,6 +42,7 @@ from .manifest import (
     find_manifest,
     fingerprint,
     model_record,
+    needs_format_3,
     read_manifest,
     reporting_damage,
     restore_model,
@@ -45,7 +50,8 @@ from .manifest import (
 )
 from .methods import method_of
 
-TABLES = tuple(f"{name}.parquet" for name in ("counts", "flows", "history", "people", "prescriptions", "stays"))
+_TABLE_NAMES = ("counts", "flows", "outputs", "checkpoint", "history", "people", "prescriptions", "stays")
+TABLES = tuple(f"{name}.parquet" for name in _TABLE_NAMES)
 _INDEX_COLUMNS = ("replicate", "time")
 # The entries of the manifest that its checksum covers.
 _CHECKED = ("engine", "population", "seed", "replicates", "times", "settings", "model", "layout", "numbers", "files")
@@ -93,11 +99,13 @@ def save_run(run: Run, path: PathLike) -> Path:
     with sole_writer(folder), writing(folder):
         old_tables = check_folder(folder)
         old_drafts = _drafts(folder)  # after a crash, these may be tables of the old run
+        old_earlier = _earlier_folder_in(folder)
         digests = {}
         try:
+            earlier = _save_earlier(run, folder)
             for name, parts in _tables(run):
                 digests[name] = _stage_table(folder, name, parts)
-            write_manifest(folder, RUN, _manifest_content(run, digests), format_needed(run.histories))
+            write_manifest(folder, RUN, _manifest_content(run, digests, earlier), _format_of(run))
         except StorageError:
             for draft in _drafts(folder) - old_drafts:
                 draft.unlink()
@@ -107,7 +115,35 @@ def save_run(run: Run, path: PathLike) -> Path:
         unwanted_tables = [folder / name for name in old_tables if name not in digests]
         for stale in (*unwanted_tables, *old_drafts):
             stale.unlink(missing_ok=True)
+        if old_earlier is not None and old_earlier != earlier.get("earlier"):
+            shutil.rmtree(folder / old_earlier, ignore_errors=True)
     return folder
+
+
+def _format_of(run: Run) -> int:
+    """Give the oldest format that can hold a run, so that older releases open whatever they can."""
+    if run.checkpoint is not None or needs_format_3(run.model):
+        return 3
+    return format_needed(run.histories)
+
+
+def _save_earlier(run: Run, folder: Path) -> dict[str, str]:
+    """Store the run that this one resumed, if its checkpoint needs it, and return the manifest's entries about it."""
+    if run.checkpoint is None or run.checkpoint.earlier is None:
+        return {}
+    numbers = numbers_digest(run.checkpoint.earlier)
+    name = earlier_folder(run.checkpoint.earlier, numbers)
+    save_run(run.checkpoint.earlier, folder / name)
+    return {"earlier": name, "earlier_numbers": numbers}
+
+
+def _earlier_folder_in(folder: Path) -> str | None:
+    """Name the folder in which the run that is stored here keeps an earlier one, if it does."""
+    with contextlib.suppress(StorageError, LookupError, TypeError):
+        name = read_manifest(folder / NAMES[RUN], RUN)["layout"]["checkpoint"]["earlier"]
+        if EARLIER_FOLDER.fullmatch(name):
+            return str(name)
+    return None
 
 
 def check_folder(folder: Path) -> list[str]:
@@ -131,7 +167,10 @@ def check_folder(folder: Path) -> list[str]:
 
 
 def numbers_digest(run: Run) -> str:
-    """Return a checksum of every count, flow and event. It is the same whatever library stores them."""
+    """Return a checksum of every count, flow and event. It is the same whatever library stores them.
+
+    Outputs are left out. They follow from the events, and their last digits depend on the processor.
+    """
     arrays = [*run.counts.values(), *run.flows.values()]
     if run.histories is not None:
         arrays += checked_arrays(run.histories)
@@ -146,6 +185,10 @@ def _tables(run: Run) -> Iterator[tuple[str, Iterator[pa.Table]]]:
     """The name of each table that the run has, with its rows in parts."""
     yield "counts.parquet", _series_in_parts(run, run.counts)
     yield "flows.parquet", _series_in_parts(run, run.flows)
+    if run.outputs:
+        yield "outputs.parquet", _series_in_parts(run, run.outputs)
+    if run.checkpoint is not None:
+        yield "checkpoint.parquet", iter([checkpoint_table(run.checkpoint, list(run.counts))])
     if run.histories is not None:
         for name in stored_tables(run.histories.model):
             table = pa.Table.from_pandas(getattr(run, name), preserve_index=False)
@@ -153,7 +196,7 @@ def _tables(run: Run) -> Iterator[tuple[str, Iterator[pa.Table]]]:
 
 
 def _series_in_parts(run: Run, series: Mapping[str, np.ndarray]) -> Iterator[pa.Table]:
-    """The counts or the flows, with a row per replicate and time, some replicates at a time."""
+    """The counts, the flows or the outputs, with a row per replicate and time, some replicates at a time."""
     names = [*_INDEX_COLUMNS, *column_names(series, taken=_INDEX_COLUMNS)]
     size = max(_ROWS_AT_ONCE // len(run.times), 1)
     for first in range(0, run.replicates, size):
@@ -176,11 +219,15 @@ def _stage_table(folder: Path, name: str, parts: Iterator[pa.Table]) -> str:
     return digest
 
 
-def _manifest_content(run: Run, digests: Mapping[str, str]) -> dict[str, Any]:
+def _manifest_content(run: Run, digests: Mapping[str, str], earlier: Mapping[str, str]) -> dict[str, Any]:
     times: Any = run.times.tolist()
     if len(times) > 1 and np.array_equal(run.times, np.linspace(0, times[-1], len(times))):
         times = {"last": float(times[-1]), "points": len(times)}  # an even grid need not be listed
     layout: dict[str, Any] = {"counts": list(run.counts), "flows": list(run.flows)}
+    if run.outputs:
+        layout["outputs"] = list(run.outputs)
+    if run.checkpoint is not None:
+        layout["checkpoint"] = checkpoint_layout(run.checkpoint) | dict(earlier)
     if run.histories is not None:
         layout |= layout_of(run.histories)
     content = {
@@ -223,7 +270,7 @@ class StoredRun:
     """A run on disk whose manifest has been read, but not yet its tables.
 
     `path` is that of the manifest, and `intact` says whether it is as it was written. `files` has the checksum of each
-    table. `repeat` needs no more than this, so it works even if the tables are lost.
+    table. Unless the run resumed another, `repeat` needs no more than this, so it works even if the tables are lost.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -247,6 +294,8 @@ class StoredRun:
                 if _file_digest(candidate) == self.files[name]:
                     return candidate
         problem = "is damaged: it is not the file that was saved" if candidates else "is missing"
+        if name == "checkpoint.parquet":  # the run cannot be made again without it
+            raise StorageError(f"{self.path.with_name(name)}: {problem}. It says where this run began. {RESTORE}.")
         raise StorageError(
             f"{self.path.with_name(name)}: {problem}. {RESTORE}, or make the run again from its manifest: "
             "opioidsim repeat FOLDER --out NEW."
@@ -274,7 +323,29 @@ class StoredRun:
                 flows=flows,
                 settings=manifest["settings"],
                 histories=histories,
+                outputs=self.outputs(),
+                checkpoint=self.checkpoint(),
             )
+
+    def outputs(self) -> dict[str, np.ndarray]:
+        """Read the run's outputs, if it has any."""
+        return self._read_series("outputs")[1] if "outputs" in self.manifest["layout"] else {}
+
+    def checkpoint(self) -> Checkpoint | None:
+        """Read where the run began, if it resumed another."""
+        layout = self.manifest["layout"].get("checkpoint")
+        if layout is None:
+            return None
+        earlier = None
+        if "earlier" in layout:
+            if not EARLIER_FOLDER.fullmatch(layout["earlier"]):
+                raise StorageError(f"{self.path}: is damaged: it does not name the run that was resumed. {RESTORE}.")
+            folder = self.path.with_name(layout["earlier"])
+            stored = StoredRun(folder) if (folder / NAMES[RUN]).is_file() else None
+            if stored is None or stored.manifest["numbers"] != layout["earlier_numbers"]:
+                raise StorageError(f"{folder}: should hold the run that this one resumed, and does not. {RESTORE}.")
+            earlier = stored.open()
+        return read_checkpoint(self._read_table("checkpoint.parquet"), layout, earlier)
 
     def _candidates(self, name: str) -> list[Path]:
         """The files that may be this table: the one of its name, and a staged one that a crash left."""
@@ -286,7 +357,7 @@ class StoredRun:
             return pq.read_table(file)
 
     def _read_series(self, kind: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The output times, and the "counts" or the "flows" by name."""
+        """The output times, and the "counts", the "flows" or the "outputs" by name."""
         _, *columns = self._read_table(f"{kind}.parquet").columns  # the first only numbers the replicates
         times, *series = [np.array(column).reshape(self.manifest["replicates"], -1) for column in columns]
         return times[0].copy(), dict(zip(self.manifest["layout"][kind], series, strict=True))

@@ -85,7 +85,7 @@ def test_format_1_still_opens(tmp_path):
 @pytest.mark.parametrize(
     ("harm", "message"),
     [
-        (lambda at: edit(at, format=3), "newer format 3.*Upgrade"),
+        (lambda at: edit(at, format=4), "newer format 4.*Upgrade"),
         (lambda at: edit(at, format="1"), "no format version"),
         (lambda at: edit(at, seed=2), "checksum does not match"),
         (lambda at: (at / "manifest.json").write_text("[]"), "not the manifest"),
