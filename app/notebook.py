@@ -7,9 +7,10 @@ all of a user's text is escaped.
 
 import base64
 import functools
+import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
 import pandas as pd
@@ -24,6 +25,7 @@ from opioidsim.core.errors import LimitError, SettingsError, shorten
 from opioidsim.core.expressions.parse import FUNCTIONS
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.compartmental import Model
+from opioidsim.core.model.describe import shown_equations
 from opioidsim.core.results.run import Run
 from opioidsim.harness.convergence.result import HEADINGS, Comparison
 from opioidsim.ode.steady_states.continuation import Continuation
@@ -152,11 +154,11 @@ def to_html(thing: object) -> str:
     raise SettingsError(f"to_html takes a model or a result, not {shorten(thing)}.")
 
 
-def _equations(model: AbstractModel) -> str:
+def _equations(equations: Mapping[str, str]) -> str:
     """Set the ODE as a table, so that its equals signs line up."""
     cell = '<td style="text-align: {}; font: 1.2em serif; padding: .15em .2em">{}</td>'
     rows = []
-    for compartment, derivative in model.equations().items():
+    for compartment, derivative in itertools.islice(equations.items(), _MOST_ROWS):
         left = cell.format("right", f"d{_symbol(compartment)}/d<i>t</i>&nbsp;=")
         right = cell.format("left", formula_html(derivative))
         rows.append(f'<tr style="background: none">{left}{right}</tr>')
@@ -180,8 +182,10 @@ def _model(model: AbstractModel) -> str:
         introduction.append("An illustration, not an estimate.")
     if model.citation:
         introduction.append(f"Source: {model.citation}")
-    introduction.append("Equations, in shares of N:" if isinstance(model, Model) else "Equations:")
-    parts = [_paragraphs(*introduction), _equations(model)]
+    heading, equations = shown_equations(model)
+    parts = [_paragraphs(*introduction, heading), _equations(equations)]
+    if len(equations) > _MOST_ROWS:
+        parts.append(_paragraphs(f"These are the first {_MOST_ROWS}. model.equations() has all {len(equations):,}."))
     if model.agent_features:
         parts.append(_paragraphs(f"Only agents see: {'; '.join(model.agent_features)}."))
     parts.append(_diagram(model))
@@ -192,10 +196,15 @@ def _model(model: AbstractModel) -> str:
 
 @to_html.register
 def _run(run: Run) -> str:
-    summary = run.summary()
-    if run.replicates == 1:
-        summary = summary[["mean"]].rename(columns={"mean": "value"})
-    parts = [_paragraphs(f"{run.model.unit.capitalize()} at t = {run.times[-1]:g}:"), _table(summary)]
+    parts = []
+    for heading, summary in (
+        (f"{run.model.unit.capitalize()} at", run.summary()),
+        ("Outputs up to", run.summary(outputs=True)),
+    ):
+        if run.replicates == 1:
+            summary = summary[["mean"]].rename(columns={"mean": "value"})
+        if len(summary):
+            parts += [_paragraphs(f"{heading} {run.model.time_text(run.times[-1])}:"), _table(summary)]
     if run.histories is not None:
         events = sum(len(log.time) for log in run.histories.logs)
         text = f"Its history holds {events:,} events"

@@ -22,6 +22,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 import numpy as np
 
 from .errors import EngineError, ModelError
+from .legs import path_in_legs
 from .model.base import AbstractModel
 from .model.reaction_network import ReactionNetwork
 from .parallel import Progress
@@ -176,8 +177,8 @@ class Engine:
     # The rest matter only to an engine that is built into the package.
     label: ClassVar[str] = "Engine"  # a longer name, for the titles of figures
     compared_by_default: ClassVar[bool] = False
-    runs_interventions: ClassVar[bool] = False  # whether its `sample` makes the jumps of `network.jumps`
-    resumes: ClassVar[bool] = False  # whether its `sample` starts from `problem.checkpoint`
+    runs_interventions: ClassVar[bool] = True  # whether its `sample` makes the jumps of `network.jumps`
+    resumes: ClassVar[bool] = True  # whether its `sample` starts from `problem.checkpoint`
     batch_multiple: ClassVar[int] = 1  # it works best on a multiple of this many replicates
 
     def __init_subclass__(cls) -> None:
@@ -187,12 +188,18 @@ class Engine:
             cls.name = cls.__name__
         if "label" not in vars(cls):
             cls.label = cls.name
+        # The `sample` of this class runs interventions and resumes. One that replaces it must say if it does too.
+        if "sample" in vars(cls) and super(cls, cls).sample is Engine.sample:
+            cls.runs_interventions = vars(cls).get("runs_interventions", False)
+            cls.resumes = vars(cls).get("resumes", False)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
     def replicate(self, network: ReactionNetwork, start: Ints, times: Floats, rng: np.random.Generator) -> Any:
         """Simulate one path. This is the method to fill in.
+
+        If the model has interventions, this is called for each stretch between them, with a clock that starts at 0.
 
         Parameters
         ----------
@@ -253,15 +260,21 @@ class Engine:
         parts = []
         for index in replicates:
             rng = np.random.default_rng(replicate_seed(seed, "replicate", index))
-            with pointing_at_the_line(self):
-                returned = self.replicate(network, problem.start.astype(np.int64), problem.times.copy(), rng)
-            parts.append(checked_paths(self, returned, network, problem.times))
+            leg = functools.partial(self._checked_replicate, rng=rng)
+            parts.append(path_in_legs(leg, network, (problem.start_time, problem.start_of(index)), problem.times, rng))
             progress(len(parts) / len(replicates))
-        if replicates.start == 0:
+        if replicates.start == 0 and problem.checkpoint is None and not network.jumps(0.0):
             warn_of_a_wrong_start(self, parts[0], problem.start, problem.times)
         if len({len(part.flows) for part in parts}) > 1:
             raise EngineError(f"The engine {self.name} returned firings for some replicates only. Do so for all.")
         return Sample(Paths.joined(parts))
+
+    def _checked_replicate(
+        self, network: ReactionNetwork, start: Ints, times: Floats, rng: np.random.Generator
+    ) -> Paths:
+        with pointing_at_the_line(self):
+            returned = self.replicate(network, start, times.copy(), rng)
+        return checked_paths(self, returned, network, times)
 
     def check(self, problem: Problem) -> None:
         """Refuse, before any work, a problem that this engine would get wrong.

@@ -89,6 +89,7 @@ class Replicator:
         if problem.checkpoint is not None:
             flows = _continued(flows, problem.checkpoint.flows)
             outputs = _continued(outputs, problem.checkpoint.outputs)
+            outputs = {name: values for name, values in outputs.items() if not np.isnan(values).any()}
         return Run(
             model=problem.model,
             engine=self.engine.name,

@@ -41,12 +41,15 @@ def checkpoint_of(resume: Any, model: AbstractModel, engine: Engine, population:
             f"has {min(unmatched)}."
         )
     time = float(resume.times[-1])
-    made_then = [entry.name for entry in resume.model.network(resume.population).interventions if time in entry.times]
+    earlier_network = resume.model.network(resume.population)
+    made_then = [entry.name for entry in earlier_network.interventions if time in entry.times]
+    # An output that the earlier engine could not work out has no total to go on from.
+    unknown = {tally.name: np.full(resume.replicates, np.nan) for tally in earlier_network.tallies}
     checkpoint = Checkpoint(
         time=time,
         counts=np.array([resume.counts[key][:, -1] for key in network.species], dtype=float),
         flows={name: values[:, -1].copy() for name, values in resume.flows.items()},
-        outputs={name: values[:, -1].copy() for name, values in resume.outputs.items()},
+        outputs=unknown | {name: values[:, -1].copy() for name, values in resume.outputs.items()},
         done=tuple(made_then),
         earlier=resume if engine.needs_people else None,
     )

@@ -40,6 +40,7 @@ def show(
         Path | None, Option(metavar="PATH", help="Draw the flow diagram: a folder, or a .png, .svg or .pdf.")
     ] = None,
     kernel: Annotated[bool, Option("--kernel", help="Print only the source of the compiled exact loop.")] = False,
+    groups: Annotated[bool, Option("--groups", help="Write out the equations of each group.")] = False,
 ) -> None:
     """Print a model's transitions and equations."""
     model = open_model(model_name, changes, counts)
@@ -49,7 +50,7 @@ def show(
         print(kernel_source(model), end="")
         return
     model.network().check_start()
-    _print_model(model)
+    _print_model(model, groups=groups)
     if out is not None:
         from opioidsim.app.plots.diagram import plot_diagram
 
@@ -58,8 +59,9 @@ def show(
         remark(f"Wrote {write_bytes(path, content)}")
 
 
-def _print_model(model: AbstractModel) -> None:
+def _print_model(model: AbstractModel, *, groups: bool) -> None:
     from opioidsim.core.model.compartmental import Model
+    from opioidsim.core.model.describe import shown_equations
 
     say(f"{model.name}: {model.title}" if model.title else model.name)
     if isinstance(model, Model) and model.declaration.illustration:
@@ -69,14 +71,15 @@ def _print_model(model: AbstractModel) -> None:
     if model.citation:
         say(f"Source: {model.citation}")
     time_unit = model.time_unit or "not stated"
-    say(f"Time unit: {time_unit}. By default N = {model.population:,}, until t = {model.until:g}.")
+    say(f"Time unit: {time_unit}. By default N = {model.population:,}, until {model.time_text(model.until)}.")
     for headings, rows in model.tables():
         if rows:
             say()
             print_table(headings, rows)
     say()
-    say("Equations, in shares of N:" if isinstance(model, Model) else "Equations:")
-    for compartment, derivative in model.equations().items():
+    heading, equations = shown_equations(model, groups=groups)
+    say(heading)
+    for compartment, derivative in equations.items():
         say(f"d{compartment}/dt = {derivative}", indent="  ")
     if model.agent_features:
         say()

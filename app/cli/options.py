@@ -14,6 +14,7 @@ import typer
 from typer import Argument, Option
 
 from opioidsim.core.errors import SettingsError, shorten
+from opioidsim.core.lowering.parts import split_list, split_name
 from opioidsim.harness.engine_list import ENGINES
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 ENGINE_NAMES = ", ".join(ENGINES)
 
 _WITH_THOUSANDS = re.compile(r"\d{1,3}(,\d{3})+")
+_NAME_WITH_GROUPS = re.compile(r"(?:\[[^\]]*\]|[^\s,])+")  # only within brackets may it have commas and spaces
 _NUMBER = re.compile(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 Spans = dict[str, tuple[float, float] | None]
@@ -55,7 +57,7 @@ def number_or_text(text: str) -> float | str:
 
 def read_names(items: Sequence[str] | None) -> list[str] | None:
     """Read names from an option that may be repeated, or may hold several with commas or spaces between."""
-    names = " ".join(items or ()).replace(",", " ").split()
+    names = _NAME_WITH_GROUPS.findall(",".join(items or ()))
     return names or None
 
 
@@ -63,7 +65,7 @@ def read_sums(items: Sequence[str] | None) -> list[str] | None:
     """Read outputs in the same way. Only commas separate them, since a sum such as "A + R" may have spaces."""
     if not items:
         return None
-    return [part.strip() for part in ",".join(items).split(",")]
+    return split_list(",".join(items))
 
 
 def read_spans(flag: str, items: Sequence[str] | None) -> Spans:
@@ -101,8 +103,8 @@ def open_model(reference: str, changes: Sequence[str] | None, counts: Sequence[s
 
     model = load(reference)
     values = read_assignments("--set", changes)
-    parameters = {name: value for name, value in values.items() if name not in model.labels}
-    shares = {name: value for name, value in values.items() if name in model.labels}
+    parameters = {name: value for name, value in values.items() if split_name(name)[0] not in model.labels}
+    shares = {name: value for name, value in values.items() if name not in parameters}
     if parameters:
         model = model.with_parameters(parameters)
     if shares:
@@ -128,7 +130,7 @@ Changes = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Change a parameter, or a compartment's starting share. Repeatable."),
 ]
 Counts = Annotated[list[str] | None, Option("--count", metavar="NAME=N", help="Start a compartment with N people.")]
-Until = Annotated[float | None, Option(metavar="TIME", help="The horizon, in the model's time unit.")]
+Until = Annotated[float | None, Option(metavar="TIME", help="The horizon, in the model's time unit, or a year.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Repeats a result. Without it, one is drawn and printed.")]
 Workers = Annotated[int | None, whole_option("Cores to use; all by default. Results do not depend on it.")]
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler, with the same numbers.")]

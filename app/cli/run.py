@@ -30,6 +30,8 @@ from .options import (
 )
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from opioidsim.core.model.base import AbstractModel
     from opioidsim.core.results.run import Run
 
@@ -66,6 +68,8 @@ def run(
     ] = None,
     max_events: MaxEvents = None,
     quiet: Quiet = False,
+    groups: Annotated[bool, Option("--groups", help="Show each group, in the tables and the plot.")] = False,
+    resume: Annotated[Path | None, Option(metavar="DIR", help="Take on the run that is stored here.")] = None,
 ) -> None:
     """Run a model on one engine and print a summary."""
     from opioidsim.harness.engines import engine_class
@@ -73,12 +77,17 @@ def run(
 
     model = open_model(model_name, changes, counts)
     plotted = read_sums(plot)
+    earlier = None if resume is None else _run_to_resume(resume, out)
     if replicates is None:
-        replicates = engine_class(engine).default_replicates
+        replicates = (
+            earlier.replicates if earlier and earlier.seed is not None else engine_class(engine).default_replicates
+        )
+    if groups and not getattr(model, "groups", None):
+        raise SettingsError(f"{model.source}: has no groups. Leave out --groups.")
     if (noise or plotted) and out is None:
         raise SettingsError(f"{'--noise' if noise else '--plot'} is about the plot, so it needs --out.")
     if plotted and _counts_events(model, population, plotted) and points is None:
-        points = _points_on_whole_units(until or model.until)
+        points = _points_on_whole_units(model.model_time(until or model.until) - (earlier.times[-1] if earlier else 0))
     histories = _histories_to_keep(history, no_history, out)
     folder = None if out is None else _folder_for_run(out)
 
@@ -99,14 +108,24 @@ def run(
         time_step=time_step,
         max_events=max_events,
         progress=not quiet,
+        resume=earlier,
     )
 
     say(result.describe())
-    _print_summary(result, f"{model.unit.capitalize()} at", flows=False)
-    _print_summary(result, "Events up to", flows=True)
+    _print_summary(result, f"{model.unit.capitalize()} at", result.summary(groups=groups))
+    _print_summary(result, "Events up to", result.summary(flows=True, groups=groups))
+    _print_summary(result, "Outputs up to", result.summary(outputs=True))
     if folder is not None:
         remark(f"Stored the run in {result.save(folder)}")
-        write_all(folder, _outputs(result, plotted, noise))
+        write_all(folder, _outputs(result, plotted, noise=noise, groups=groups))
+
+
+def _run_to_resume(folder: Path, out: Path | None) -> Run:
+    from opioidsim.core.store.runs import open_run
+
+    if out is not None and out.resolve() == folder.resolve():
+        raise SettingsError("--out would replace the run that --resume takes on. Choose another folder.")
+    return open_run(folder)
 
 
 def _histories_to_keep(sample: int | None, no_history: bool, out: Path | None) -> bool | int | None:
@@ -125,9 +144,10 @@ def _counts_events(model: AbstractModel, population: int | None, plotted: Sequen
     from opioidsim.core.model.selection import read_output
 
     network = model.network(population)
+    declared_outputs = [tally.name for tally in network.tallies]
     found = False
     for quantity in plotted:
-        if quantity not in network.outputs:
+        if quantity not in network.outputs and quantity.removeprefix("output_") not in declared_outputs:
             _, _, transition_weights = read_output(network, quantity)
             if transition_weights.any():
                 found = True
@@ -150,9 +170,8 @@ def _folder_for_run(out: Path) -> Path:
     return folder
 
 
-def _print_summary(result: Run, heading: str, flows: bool) -> None:
-    """Print a row for each compartment or transition. An engine that reports no flows has no second table."""
-    summary = result.summary(flows=flows)
+def _print_summary(result: Run, heading: str, summary: pd.DataFrame) -> None:
+    """Print a row for each compartment, transition or output, if there are any."""
     if summary.empty:
         return
     if result.replicates == 1:
@@ -160,16 +179,18 @@ def _print_summary(result: Run, heading: str, flows: bool) -> None:
     headings = [summary.index.name, *summary.columns]
     rows = [[name, *map(format_count, values)] for name, *values in summary.itertuples()]
     say()
-    say(f"{heading} t = {result.times[-1]:g}")
+    say(f"{heading} {result.model.time_text(result.times[-1])}")
     print_table(headings, rows, right=range(1, len(headings)))
 
 
-def _outputs(result: Run, plotted: list[str] | None, noise: bool) -> Outputs:
+def _outputs(result: Run, plotted: list[str] | None, *, noise: bool, groups: bool) -> Outputs:
     from opioidsim.app.plots.run import plotted_intervals
 
-    outputs: Outputs = {"paths.csv": result.to_frame(flows=True), "summary.csv": result.summary()}
+    outputs: Outputs = {"paths.csv": result.to_frame(flows=True), "summary.csv": result.summary(groups=groups)}
+    if result.outputs:
+        outputs["outputs.csv"] = result.summary(outputs=True)
     if result.replicates > 1:
-        outputs["intervals.csv"] = result.intervals()
+        outputs["intervals.csv"] = result.intervals(groups=groups)
     if plotted:
         outputs["plotted.csv"] = plotted_intervals(result, plotted)
     if result.histories is not None:
@@ -178,5 +199,5 @@ def _outputs(result: Run, plotted: list[str] | None, noise: bool) -> Outputs:
         outputs["people.csv"] = result.people
         if (result.history["replicate"] == 0).any():
             outputs["timeline.png"] = result.plot_timeline
-    outputs["paths.png"] = lambda: result.plot(plotted, noise=noise)
+    outputs["paths.png"] = lambda: result.plot(plotted, noise=noise, groups=groups)
     return outputs

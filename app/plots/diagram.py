@@ -19,7 +19,10 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
 from opioidsim.core.errors import LimitError
+from opioidsim.core.lowering.parts import split_name
 from opioidsim.core.model.base import AbstractModel, Arrow
+from opioidsim.core.model.compartmental import Model
+from opioidsim.core.validate import joined
 
 from .style import LETTERS_PER_INCH, Plate, compartment_colours, plain
 
@@ -47,6 +50,8 @@ class _Layout(NamedTuple):
 
 def plot_diagram(model: AbstractModel) -> Figure:
     """Draw a model's compartments as boxes, and its transitions as arrows that are labelled with their rates.
+
+    A compartment has one box, however many groups the model has. The caption names the groups.
 
     Parameters
     ----------
@@ -106,9 +111,15 @@ def _group_arrows(model: AbstractModel) -> dict[Ends, list[Arrow]]:
     """Group the transitions that share an arrow. A death is drawn as an exit, even if a newcomer replaces it."""
     groups: dict[Ends, list[Arrow]] = defaultdict(list)
     for arrow in model.arrows():
-        is_exit = arrow.replace or arrow.source == arrow.target
-        groups[arrow.source, None if is_exit else arrow.target].append(arrow)
+        if not _is_only_counted(model, arrow):
+            is_exit = arrow.replace or arrow.source == arrow.target
+            groups[arrow.source, None if is_exit else arrow.target].append(arrow)
     return dict(groups)
+
+
+def _is_only_counted(model: AbstractModel, arrow: Arrow) -> bool:
+    """Say whether a transition moves nobody. The caption names it, since an arrow would look like an exit."""
+    return model.unit == "people" and arrow.source == arrow.target and not arrow.replace
 
 
 def _rates_text(arrows: Sequence[Arrow]) -> str:
@@ -254,7 +265,9 @@ def _draw_straight_arrow(axes: Any, layout: _Layout, link: Link, text: str, *, t
 
 def _frame(figure: Figure, axes: Any, model: AbstractModel, must_show: Sequence[np.ndarray]) -> None:
     """Size the figure to hold these points, with the title above them and the caption below."""
-    left, bottom = np.min(must_show, axis=0) - [0, 0.55]
+    caption = "\n".join(plain(text, 110, 3) for text in (_caption(model), _undrawn(model)) if text)
+    extra = 0.14 * max(_count_lines(caption) - 2, 0)
+    left, bottom = np.min(must_show, axis=0) - [0, 0.55 + extra]
     right, top = np.max(must_show, axis=0) + np.array([0, 0.6])
     padding = max(_LEAST_WIDTH - (right - left), 0) / 2
     width = right - left + 2 * padding
@@ -264,7 +277,7 @@ def _frame(figure: Figure, axes: Any, model: AbstractModel, must_show: Sequence[
     heading = f"{model.name}: {model.title}" if model.title else model.name
     middle = (left + right) / 2
     axes.text(middle, top - 0.3, plain(heading, int(LETTERS_PER_INCH * width), 1), fontsize=12, **_CENTRED)
-    axes.text(middle, bottom + 0.25, plain(_caption(model), 110), fontsize=8, color="#555555", **_CENTRED)
+    axes.text(middle, bottom + 0.25 + extra / 2, caption, fontsize=8, color="#555555", **_CENTRED)
 
 
 def _caption(model: AbstractModel) -> str:
@@ -275,3 +288,23 @@ def _caption(model: AbstractModel) -> str:
     if newcomers_enter:
         caption += f" Grey arrows are deaths, each replaced by a newcomer in {newcomers_enter}."
     return caption
+
+
+def _undrawn(model: AbstractModel) -> str:
+    """Say what the boxes and arrows leave out: the groups, and the transitions that stay within a box."""
+    if not isinstance(model, Model):
+        return ""
+    sentences = []
+    if model.groups:
+        kinds = [f"{kind} ({len(groups):,} groups)" for kind, groups in model.groups.items()]
+        sentences.append(f"Each box is split by {joined(kinds)}.")
+    between_groups, only_counted = [], []
+    for key, transition in model.transitions.items():
+        if not transition.replace and all(source == target for source, target in model.declaration.ends(transition)):
+            changes_group = bool(split_name(transition.target or "")[1])
+            (between_groups if changes_group else only_counted).append(key)
+    if only_counted:
+        sentences.append(f"Counted, with nobody moving: {', '.join(only_counted)}.")
+    if between_groups:
+        sentences.append(f"Moves between groups: {', '.join(between_groups)}.")
+    return " ".join(sentences)

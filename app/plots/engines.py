@@ -37,7 +37,7 @@ from .style import (
     percent,
     plain,
     shared_bins,
-    time_label,
+    time_axis,
     titled,
     whole_ticks,
     with_commas,
@@ -157,7 +157,8 @@ def plot_engines(runs: Sequence[Run], compartments: Compartments = None) -> Figu
             if run is not ode:
                 _draw_replicates(axes, run, name, styles[run.engine].colour)
             _draw_ode_and_noise(axes, ode, name)
-            axes.set(xlabel=time_label(ode.model), xlim=(0, ode.times[-1]), ylim=limits)
+            axes.set(xlim=(0, ode.times[-1]), ylim=limits)
+            time_axis(axes, ode.model)
             axes.yaxis.set_major_formatter(percent())
         label = titled(ode.model, name) if len(names) < 3 else plain(name, 14)
         row[0].set_ylabel(f"{label}\n(share of N)")
@@ -243,7 +244,8 @@ def plot_means(runs: Sequence[Run], compartments: Compartments = None) -> Figure
         label = f"{style.label} ({_count_of_runs(run)})"
         axes.plot(run.times, totals.mean(axis=0), color=style.colour, linewidth=2, label=label)
         axes.fill_between(run.times, *mean_interval(totals), color=style.colour, alpha=0.2, linewidth=0)
-    axes.set(xlabel=time_label(ode.model), ylabel=plain(f"{ode.model.unit.capitalize()} in {joined(names)}", 24))
+    time_axis(axes, ode.model)
+    axes.set_ylabel(plain(f"{ode.model.unit.capitalize()} in {joined(names)}", 24))
     axes.margins(x=0)
     with_commas(axes.yaxis)
     legend_below(figure, axes, _legend_columns(styles, usual=3, if_long=2))
@@ -296,7 +298,7 @@ def plot_outcomes(runs: Sequence[Run], compartments: Compartments = None) -> Fig
     chance = chance_of_zero(ode, names)
     finals = [final_totals(run, names) for run in others]
     shows_zeros = chance is not None or any((totals == 0).any() for totals in finals)
-    title = f"{ode.model.name}: N = {ode.population:,}, at t = {ode.times[-1]:g}"
+    title = f"{ode.model.name}: N = {ode.population:,}, at {ode.model.time_text(ode.times[-1])}"
     figure, grid = panels(2 if shows_zeros else 1, title)
     figure.set_size_inches(9, 4.9)
 

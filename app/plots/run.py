@@ -4,21 +4,34 @@ A panel can also show a sum of compartments, or how often some transitions fire 
 works out the numbers for any of these, and `plot_run` draws them.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from opioidsim.core.errors import SettingsError
+from opioidsim.core.errors import SettingsError, shorten, suggest
+from opioidsim.core.lowering.parts import part_name, parts_of, split_name, split_sum
 from opioidsim.core.model.selection import read_output
 from opioidsim.core.results.run import Run
 from opioidsim.core.results.statistics import intervals
 
-from .style import choose_panels, compartment_colours, label_path, legend_below, panels, spaced_indices, time_units
+from .style import (
+    PALETTE,
+    choose_panels,
+    compartment_colours,
+    label_path,
+    legend_below,
+    legend_label,
+    panels,
+    spaced_indices,
+    time_units,
+)
 
 _SAMPLE_PATHS = 3  # single replicates drawn in each panel
+_MOST_BANDS = 4  # the bands of more groups than this would hide each other
 _NOISE_TIMES = 401  # enough for a smooth curve, however many output times the run has
 
 
@@ -35,6 +48,9 @@ def plotted_series(run: Run, quantity: str) -> Series:
     unit = run.model.unit.capitalize()
     if quantity in run:
         return Series(run.times, run[quantity], unit)
+    output = quantity.removeprefix("output_")
+    if output in run.outputs and not parts_of(quantity, run.flows):
+        return Series(run.times, run.output(output), "Total so far")
     network = run.model.network(run.population)
     label, compartment_weights, transition_weights = read_output(network, quantity)
     if not transition_weights.any():
@@ -93,7 +109,55 @@ def _draw_noise(axes: Any, noise: Any, compartment: str) -> None:
     axes.plot(noise.times, high[compartment], color="black", linestyle=":", linewidth=1.3)
 
 
-def plot_run(run: Run, compartments: str | Sequence[str] | None = None, *, noise: bool = False) -> Figure:
+def _groups_to_draw(run: Run, kind: str | None) -> list[tuple[str, ...]]:
+    """List the groups of one kind, or else every combination of groups, in the model's order."""
+    kinds = getattr(run.model, "groups", {})
+    if not kinds:
+        raise SettingsError(f"{run.model.source}: has no groups to plot. Leave out groups.")
+    if kind is None:
+        return list(itertools.product(*kinds.values()))
+    if kind not in kinds:
+        raise SettingsError(f"unknown kind of group {shorten(kind)}. {suggest(kind, kinds)}")
+    return [(group,) for group in kinds[kind]]
+
+
+def _series_by_group(run: Run, quantity: str, groups: Sequence[tuple[str, ...]]) -> dict[tuple[str, ...], Series]:
+    """Work out a quantity for each group that has a part in it. An output is kept only as a total, so it has none."""
+    found = {}
+    terms = [split_name(term) for term in split_sum(quantity)]
+    for group in groups:
+        names = [part_name(whole, (*tags, *group)) for whole, tags in terms]
+        names = [name for name in names if name in run or parts_of(name, run.flows)]
+        if names:
+            found[group] = plotted_series(run, " + ".join(names))
+    return found
+
+
+def _group_colours(run: Run, groups: Sequence[tuple[str, ...]]) -> dict[tuple[str, ...], str]:
+    """Give the palette's colours to the groups, or to the largest of them if there are more groups than colours."""
+    sizes = {group: sum(run[part_name(key, group)][0, 0] for key in run.compartments) for group in groups}
+    largest = sorted(groups, key=lambda group: -sizes[group])[: len(PALETTE)]
+    return dict(zip((group for group in groups if group in largest), PALETTE, strict=False))
+
+
+def _draw_groups(axes: Any, by_group: Mapping[tuple[str, ...], Series], colours: Mapping[tuple[str, ...], str]) -> None:
+    """Draw each group's mean, with its band if they are few. Those with no colour are thin and grey."""
+    others = [series for group, series in by_group.items() if group not in colours]
+    for group, series in by_group.items():
+        if group in colours:
+            label = legend_label(", ".join(group))
+            axes.plot(series.times, series.values.mean(axis=0), color=colours[group], linewidth=1.8, label=label)
+            if len(series.values) > 1 and len(by_group) <= _MOST_BANDS:
+                draw_band(axes, series.times, series.values, colours[group])
+    if others:
+        means = np.transpose([series.values.mean(axis=0) for series in others])
+        lines = axes.plot(others[0].times, means, color="#BBBBBB", linewidth=0.6, zorder=1)
+        lines[0].set_label(f"{len(others):,} more")
+
+
+def plot_run(
+    run: Run, compartments: str | Sequence[str] | None = None, *, noise: bool = False, groups: bool | str = False
+) -> Figure:
     """Plot a run over time, with a panel for each compartment. This is what `Run.plot` calls.
 
     A panel shows the mean, a few single replicates, and a band that holds 95% of the replicates.
@@ -104,9 +168,12 @@ def plot_run(run: Run, compartments: str | Sequence[str] | None = None, *, noise
         A run on any engine.
     compartments : str or sequence of str, optional
         What to plot. By default it is every compartment, up to 24. A sum such as `"A + R"` may stand for a
-        compartment. So may a transition, which is plotted as its events in the last unit of time.
+        compartment. So may a transition, which is plotted as its events in the last unit of time. So may one
+        group's part, such as `"A[young]"`, or one of the model's outputs.
     noise : bool, default False
         Whether to draw the ODE and the 95% band of the linear-noise approximation over the run.
+    groups : bool or str, default False
+        Whether to draw a line for each group in place of the total, or the kind of group to do so for, such as "age".
 
     Returns
     -------
@@ -130,8 +197,15 @@ def plot_run(run: Run, compartments: str | Sequence[str] | None = None, *, noise
     """
     quantities, remark = choose_panels(compartments, run.compartments)
     all_series = [plotted_series(run, quantity) for quantity in quantities]
+    shown_groups = _groups_to_draw(run, groups if isinstance(groups, str) else None) if groups else []
+    group_colours = _group_colours(run, shown_groups)
     predicted = None
     if noise:
+        if groups or run.checkpoint is not None:
+            fix = 'Name the parts to plot, as in "A[young]".' if groups else "It follows a run from t = 0."
+            raise SettingsError(
+                f"The linear noise cannot be drawn over {'groups' if groups else 'a resumed run'}. {fix}"
+            )
         from opioidsim.analysis.linear_noise import linear_noise
 
         times = run.times[spaced_indices(len(run.times), _NOISE_TIMES)]
@@ -140,9 +214,13 @@ def plot_run(run: Run, compartments: str | Sequence[str] | None = None, *, noise
     marker = "o" if len(run.times) < 3 else None  # a line through so few points would hide how few they are
     figure, grid = panels(len(quantities), run.describe() + remark)
     for axes, quantity, series in zip(grid, quantities, all_series, strict=True):
-        _draw_series(axes, series, colours.get(quantity, "#555555"), marker)
+        by_group = _series_by_group(run, quantity, shown_groups)
+        if by_group:
+            _draw_groups(axes, by_group, group_colours)
+        else:
+            _draw_series(axes, series, colours.get(split_name(quantity)[0], "#555555"), marker)
         if predicted is not None and quantity in predicted.compartments:
             _draw_noise(axes, predicted, quantity)
         label_path(axes, run.model, quantity, series.unit)
-    legend_below(figure, grid[0])
+    legend_below(figure, max(grid, key=lambda axes: len(axes.get_legend_handles_labels()[0])))
     return figure

@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator
 
+from opioidsim.core.data.calendar import Calendar
 from opioidsim.core.errors import SettingsError
+from opioidsim.core.lowering.parts import split_name
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.textfiles import printable
 
@@ -32,6 +34,8 @@ METHOD_COLOURS = ENGINE_COLOURS | {"exact": "#000000", "splitting": "#D55E00", "
 PALETTE = ("#332288", "#44AA99", "#CC6677", "#999933", "#AA4499", "#117733", "#882255", "#88CCEE", "#DDCC77")
 
 MAX_PANELS = 24
+_MOST_MONTH_TICKS = 4
+_SHORTEST_CALENDAR = 0.2  # in years. A shorter axis would have only one tick
 LETTERS_PER_INCH = 11  # in the font of a figure's title
 
 
@@ -139,8 +143,9 @@ def legend_label(name: str) -> str:
 
 def titled(model: AbstractModel, compartment: str) -> str:
     """Return a compartment's name with its label, as in "A: Addicted", or the name alone if it has no label."""
-    label = model.labels.get(compartment, compartment)
-    return plain(compartment if label == compartment else f"{compartment}: {label}", 36)
+    whole = compartment if compartment in model.labels else split_name(compartment)[0]
+    label = model.labels.get(whole, whole)
+    return plain(compartment if label == whole else f"{compartment}: {label}", 36)
 
 
 def time_units(model: AbstractModel) -> str:
@@ -156,9 +161,45 @@ def time_label(model: AbstractModel) -> str:
     return plain(f"Time ({time_units(model)})" if model.time_unit else "Time")
 
 
+class _YearLocator(Locator):
+    """Puts the ticks of a time axis at round calendar years, or at round months if it spans only a few of them."""
+
+    def __init__(self, calendar: Calendar) -> None:
+        self.calendar = calendar
+
+    def __call__(self) -> list[float]:
+        first, last = np.sort(self.calendar.years(self.axis.get_view_interval()))  # type: ignore[union-attr]
+        months = next((step for step in (1, 2, 3, 6) if 12 * (last - first) / step <= _MOST_MONTH_TICKS), None)
+        if months is None:
+            years = MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(first, last)
+            return [self.calendar.time_of_year(year) for year in years if year >= 1]
+        ticks = range(months * math.floor(12 * first / months), math.ceil(12 * last) + 1, months)
+        return [self.calendar.time(f"{month // 12}-{month % 12 + 1}") for month in ticks]
+
+    def label(self, time: float, _: int) -> str:
+        """Write a tick as a year, or as a year and a month."""
+        first, last = self.calendar.years(self.axis.get_view_interval())  # type: ignore[union-attr]
+        year, month = divmod(round(12 * float(self.calendar.years(time))), 12)
+        return f"{year}-{month + 1:02d}" if 2 * abs(last - first) <= _MOST_MONTH_TICKS else str(year)
+
+
+def time_axis(axes: Any, model: AbstractModel) -> None:
+    """Label the horizontal axis as time. With an origin it shows calendar years, although the data stay in t."""
+    calendar = model.calendar
+    first, last = axes.get_xlim()
+    if not calendar.known or (last - first) * calendar.years_per_unit < _SHORTEST_CALENDAR:
+        axes.set_xlabel(time_label(model))
+        return
+    locator = _YearLocator(calendar)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(FuncFormatter(locator.label))
+    axes.set_xlabel("Year")
+
+
 def label_path(axes: Any, model: AbstractModel, compartment: str, unit: str = "") -> None:
     """Title and label a panel that shows one compartment over time."""
-    axes.set(xlabel=time_label(model), ylabel=plain(unit or model.unit.capitalize()))
+    time_axis(axes, model)
+    axes.set_ylabel(plain(unit or model.unit.capitalize()))
     axes.set_title(titled(model, compartment), fontsize=10)
     axes.margins(x=0)
     with_commas(axes.yaxis)

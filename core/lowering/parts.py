@@ -6,6 +6,7 @@ stands for every part that has all of its tags. So "A[north]" is those two, and 
 This needs only the names, so it serves counts, flows and parameters alike.
 """
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -51,6 +52,15 @@ def split_list(text: str) -> list[str]:
         else:
             names.append(piece)
     return [name.strip() for name in names]
+
+
+def split_sum(text: str) -> list[str]:
+    """Split a sum of names at the plus signs that are outside brackets.
+
+    >>> split_sum("A[65+] + R")
+    ['A[65+]', 'R']
+    """
+    return [term.strip() for term in re.split(r"\+(?![^\[]*\])", text)]
 
 
 def parts_of(name: Any, names: Collection[str]) -> list[str]:

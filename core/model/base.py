@@ -182,6 +182,21 @@ class AbstractModel(Shown, abc.ABC):
             return whens
         return self.calendar.times(moments) if moments else whens
 
+    def time_text(self, time: float) -> str:
+        """Write a time for a heading.
+
+        Parameters
+        ----------
+        time : float
+            The time t.
+
+        Returns
+        -------
+        str
+            Text such as "t = 10", or "t = 10 (2026)" if the model has an `origin`.
+        """
+        return f"t = {time:g} ({self.calendar.years(time):.6g})" if self.calendar.known else f"t = {time:g}"
+
     def stratum_sizes(self, population: int) -> list[float]:
         """Share a population among the model's groups, as it is at the start.
 

@@ -13,7 +13,7 @@ from opioidsim.core.lowering.group_rates import NOBODY
 from opioidsim.core.lowering.group_starts import by_group
 from opioidsim.core.lowering.parts import EVERY, split_name
 
-from .base import Arrow, Table
+from .base import AbstractModel, Arrow, Table
 from .name_resolution import read_formula
 from .schema import Compartment, Declaration, Parameter, Transition
 from .schema_policy import Intervention, Output
@@ -23,12 +23,25 @@ _MOST_LISTED = 6  # of a longer list in one cell, only the start is shown
 
 def equations(declaration: Declaration) -> dict[str, str]:
     """Write the rate of change of each compartment's share of N, as its inflows minus its outflows."""
-    ends = ((entry.source, entry.target, _flow(entry)) for entry in declaration.transitions.values())
-    return _balance(declaration.compartments, ends)
+    flows = []
+    for transition in declaration.transitions.values():
+        for source, target in declaration.ends(transition):
+            flows.append((source, target, _flow(transition.rate, source)))
+    return _balance(declaration.compartments, flows)
+
+
+def shown_equations(model: AbstractModel, *, groups: bool = False) -> tuple[str, dict[str, str]]:
+    """Choose the equations to show, with a heading. Those of every group would fill pages, so they come on request."""
+    declaration = getattr(model, "declaration", None)
+    if declaration is None:
+        return "Equations:", model.equations()
+    if groups or not declaration.groups:
+        return "Equations, in shares of N:", model.equations()
+    return "Equations in outline, without the groups and the moves between them:", equations(declaration)
 
 
 def equations_of_parts(expansion: Expansion) -> dict[str, str]:
-    """Do the same for a model that is run in parts. In these equations, every name is that of a part."""
+    """Write the equations of a model that is run in parts. In them, every compartment's name is that of a part."""
     species = expansion.species
 
     def in_shares(node: Expr) -> Expr | None:
@@ -36,6 +49,8 @@ def equations_of_parts(expansion: Expansion) -> dict[str, str]:
             return node.args[0].replace(in_shares)
         if node.op == "add" and node.args[-1] == NOBODY:
             return total(*node.args[:-1]).replace(in_shares)
+        if node.op == "step":
+            return name("table(t)")
         return name(species[node.value]) if node.op == "count" else None
 
     ends = []
@@ -68,11 +83,11 @@ def _balance(compartments: Iterable[str], flows: Iterable[tuple[str | None, str 
     return texts
 
 
-def _flow(transition: Transition) -> Expr:
+def _flow(rate: float | str, source: str | None) -> Expr:
     """Multiply a rate by the share in its source, above the line of any fraction: a * S / b, and not a / b * S."""
-    above, below = factors(read_formula(transition.rate))
-    if transition.source:
-        above.append(name(transition.source))
+    above, below = factors(read_formula(rate))
+    if source:
+        above.append(name(source))
     return quotient(above, below)
 
 
@@ -182,7 +197,7 @@ def arrows(declaration: Declaration) -> list[Arrow]:
     for key, intervention in declaration.interventions.items():
         for source, target in declaration.ends(intervention):
             if source != target:
-                found.append(Arrow(source, target, f"{key} (at set times)"))
+                found.append(Arrow(source, target, f"{key}, at set times"))
     return found
 
 

@@ -20,7 +20,8 @@ from opioidsim.core.lowering.parts import by_whole, parts_of, total_of, totals
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import pick
 
-from .display import Shown, draw
+from .about_people import AboutPeople
+from .display import draw
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,12 +72,13 @@ def no_flows(engine: str) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run(Shown):
+class Run(AboutPeople):
     """The result of `simulate`: the people in each compartment, and the events so far, at each output time.
 
     `run["A"]` is the number of people in compartment A, as an array with the shape (replicate, time). An unknown name
-    raises a `KeyError` that offers the nearest. The ODE has one replicate. A run of the agents engine also has tables
-    about individual people, from `history` on. On any other run, those raise a `SettingsError`.
+    raises a `KeyError` that offers the nearest. If the model has groups, that is their total, and `run["A[young]"]` is
+    one group's part. The ODE has one replicate. A run of the agents engine also has tables about individual people,
+    from `history` on. On any other run, those raise a `SettingsError`.
 
     Attributes
     ----------
@@ -91,7 +93,7 @@ class Run(Shown):
     times : ndarray
         The output times, in the model's unit of time.
     counts : mapping of str to ndarray
-        For each compartment, its people, with the shape (replicate, time).
+        For each compartment, its people, with the shape (replicate, time). With groups, it has the parts.
     flows : mapping of str to ndarray
         For each transition, how often it has happened since time 0, with the same shape.
     settings : mapping
@@ -188,7 +190,10 @@ class Run(Shown):
             The model, engine, population and horizon, and for a stochastic run the replicates and the seed. If the
             histories are those of a sample, it says so.
         """
-        text = f"{self.model.name} by {self.engine}: N = {self.population:,}, to t = {self.times[-1]:g}"
+        span = f"to {self.model.time_text(self.times[-1])}"
+        if self.checkpoint is not None:
+            span = f"resumed from {self.model.time_text(self.checkpoint.time)} {span}"
+        text = f"{self.model.name} by {self.engine}: N = {self.population:,}, {span}"
         if self.seed is None:
             return text
         noun = "replicate" if self.replicates == 1 else "replicates"
@@ -203,7 +208,7 @@ class Run(Shown):
         Parameters
         ----------
         transition : str
-            The transition's name.
+            The name of a transition or an intervention. With groups, it may be a part, such as "treat[young]".
 
         Returns
         -------
@@ -249,28 +254,34 @@ class Run(Shown):
             raise UnknownNameError(f"unknown output {shorten(name)}. The model has none: add an [outputs] table to it.")
         return pick({**dict.fromkeys(declared), **self.outputs}, name, "output")
 
-    def to_frame(self, *, flows: bool = False) -> pd.DataFrame:
+    def to_frame(self, *, flows: bool = False, groups: bool = True) -> pd.DataFrame:
         """Put the whole run into one table.
 
         Parameters
         ----------
         flows : bool, default False
             Whether to add a column `flow_NAME` for each transition.
+        groups : bool, default True
+            Whether each group's parts follow the totals.
 
         Returns
         -------
         DataFrame
-            A row per replicate and time, with the columns `replicate`, `time`, and one for each compartment.
+            A row per replicate and time, with the columns `replicate`, `time`, and one for each compartment. A model
+            with an `origin` has a column `year` too, and each output has a column `output_NAME`.
         """
         import pandas as pd
 
         columns = [
             ("replicate", np.repeat(np.arange(self.replicates), len(self.times))),
             ("time", np.tile(self.times, self.replicates)),
-            *self.counts.items(),
         ]
+        if self.model.calendar.known:
+            columns.append(("year", np.tile(self.years, self.replicates)))
+        columns += self.series(groups=groups).items()
         if flows:
-            columns += [(f"flow_{name}", values) for name, values in self.flows.items()]
+            columns += [(f"flow_{name}", values) for name, values in self.series(flows=True, groups=groups).items()]
+        columns += [(f"output_{name}", values) for name, values in self.outputs.items()]
         # The columns are numbered first and named afterwards, since a compartment may itself be called "time".
         frame = pd.DataFrame({position: values.ravel() for position, (_, values) in enumerate(columns)})
         return frame.set_axis([name for name, _ in columns], axis=1)
@@ -314,15 +325,21 @@ class Run(Shown):
 
         return save_run(self, path)
 
-    def summary(self, *, at: float | None = None, flows: bool = False) -> pd.DataFrame:
+    def summary(
+        self, *, at: float | None = None, flows: bool = False, outputs: bool = False, groups: bool = False
+    ) -> pd.DataFrame:
         """Summarise the replicates at one time.
 
         Parameters
         ----------
         at : float, optional
-            One of the output times. By default it is the last.
+            One of the output times, which may be a year if the model has an `origin`. By default it is the last.
         flows : bool, default False
             Whether to summarise the transitions' events so far, in place of the compartments.
+        outputs : bool, default False
+            Whether to summarise the model's outputs, in place of the compartments.
+        groups : bool, default False
+            Whether each group's parts follow the totals.
 
         Returns
         -------
@@ -337,8 +354,9 @@ class Run(Shown):
         """
         import pandas as pd
 
-        column = -1 if at is None else self._column_at(at)
-        table = self.flows if flows else self.counts
+        column = -1 if at is None else self._column_at(self.model.model_time(at))
+        table = self.outputs if outputs else self.series(flows=flows, groups=groups)
+        kind = "output" if outputs else "transition" if flows else "compartment"
         values = np.array([series[:, column] for series in table.values()], float).reshape(-1, self.replicates)
         if self.replicates > 1:
             spread = values.std(axis=1, ddof=1)
@@ -347,7 +365,7 @@ class Run(Shown):
         columns = {"mean": values.mean(axis=1), "se": spread / np.sqrt(self.replicates), "sd": spread}
         for label, level in (("2.5%", 0.025), ("median", 0.5), ("97.5%", 0.975)):
             columns[label] = np.quantile(values, level, axis=1)
-        return pd.DataFrame(columns, index=pd.Index(list(table), name="transition" if flows else "compartment"))
+        return pd.DataFrame(columns, index=pd.Index(list(table), name=kind))
 
     def _column_at(self, time: float) -> int:
         """The index of an output time, allowing for rounding."""
@@ -356,13 +374,15 @@ class Run(Shown):
             raise SettingsError(f"t = {time:g} is not an output time. The nearest is {self.times[nearest]:g}.")
         return nearest
 
-    def quantiles(self, levels: float | Sequence[float] = (0.025, 0.5, 0.975)) -> pd.DataFrame:
+    def quantiles(self, levels: float | Sequence[float] = (0.025, 0.5, 0.975), *, groups: bool = False) -> pd.DataFrame:
         """Estimate quantiles over the replicates, and how well each is known.
 
         Parameters
         ----------
         levels : float or sequence of float, default (0.025, 0.5, 0.975)
             The quantiles that are wanted.
+        groups : bool, default False
+            Whether each group's parts follow the totals.
 
         Returns
         -------
@@ -377,15 +397,17 @@ class Run(Shown):
         """
         from .statistics import quantiles
 
-        return quantiles(self.counts, self.times, levels)
+        return self._with_years(quantiles(self.series(groups=groups), self.times, levels))
 
-    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+    def intervals(self, level: float = 0.95, *, groups: bool = False) -> pd.DataFrame:
         """Give the mean with its confidence interval, and the range of single replicates.
 
         Parameters
         ----------
         level : float, default 0.95
             The coverage of both intervals.
+        groups : bool, default False
+            Whether each group's parts follow the totals.
 
         Returns
         -------
@@ -400,9 +422,16 @@ class Run(Shown):
         """
         from .statistics import intervals
 
-        return intervals(self.counts, self.times, level)
+        return self._with_years(intervals(self.series(groups=groups), self.times, level))
 
-    def plot(self, compartments: str | Sequence[str] | None = None, *, noise: bool = False) -> Figure:
+    def _with_years(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self.model.calendar.known:
+            table.insert(2, "year", self.model.calendar.years(table["time"]))
+        return table
+
+    def plot(
+        self, compartments: str | Sequence[str] | None = None, *, noise: bool = False, groups: bool | str = False
+    ) -> Figure:
         """Plot the mean over time, with a band that holds 95% of the replicates.
 
         Parameters
@@ -411,161 +440,12 @@ class Run(Shown):
             The compartments to show. By default all are shown.
         noise : bool, default False
             Whether to add the band that the linear-noise approximation predicts.
+        groups : bool or str, default False
+            Whether to draw each group in place of the total, or the kind of group to do so for, such as "age".
 
         Returns
         -------
         matplotlib.figure.Figure
             A panel per compartment.
         """
-        return draw("plot_run", self, compartments, noise=noise)
-
-    @property
-    def kept(self) -> Histories:
-        """The `histories`. If the run has none, this raises a `SettingsError` that says how to get them."""
-        if self.histories is None:
-            raise SettingsError("This run kept no histories. Use the agents engine, with history=True.")
-        return self.histories
-
-    @property
-    def history(self) -> pd.DataFrame:
-        """For agents, a table with a row per event: its `time`, `person`, `transition`, `from` and `to`."""
-        return self.kept.events
-
-    @property
-    def prescriptions(self) -> pd.DataFrame:
-        """For agents, a table with a row per prescription: its `person`, `drug`, `start`, `end` and `outcome`."""
-        return self.kept.prescriptions
-
-    @property
-    def people(self) -> pd.DataFrame:
-        """For agents, a table with a row per person, including those who died or left, with their lifelong traits."""
-        return self.kept.people
-
-    @property
-    def stays(self) -> pd.DataFrame:
-        """For agents, a table with a row per stay: its `person`, `compartment`, `start`, `end` and `outcome`."""
-        return self.kept.stays
-
-    def distinct(self, compartments: str | Sequence[str], start: float = 0.0, end: float | None = None) -> np.ndarray:
-        """For agents, count the different people who were in some compartments at any time in a period.
-
-        This is what a survey about the past year counts. Someone who enters twice counts once. If the run kept the
-        histories of a sample, the count is scaled up to an estimate, and a warning gives its standard error.
-
-        Parameters
-        ----------
-        compartments : str or sequence of str
-            The compartments.
-        start : float, default 0
-            The start of the period, in the model's unit of time.
-        end : float, optional
-            Its end. By default it is the end of the run.
-
-        Returns
-        -------
-        ndarray
-            The number of people in each replicate.
-
-        Raises
-        ------
-        SettingsError
-            If the run kept no histories, or the period does not lie within it.
-        """
-        return self.kept.distinct(compartments, start, end)
-
-    def prescriptions_before(self, compartments: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """For agents, count the prescriptions that each person had before first entering some compartments.
-
-        Someone who began in those compartments has no known first entry, and is left out.
-
-        Parameters
-        ----------
-        compartments : str or sequence of str, optional
-            The compartments. By default they are the model's `affected` ones.
-
-        Returns
-        -------
-        DataFrame
-            A row per `replicate` and `person` who entered, with the `time`, the `transition` that brought them, and
-            their number of earlier `prescriptions`.
-
-        Raises
-        ------
-        SettingsError
-            If the run kept no histories.
-        """
-        return self.kept.prescriptions_before(compartments)
-
-    def time_to(self, compartments: str | Sequence[str] | None = None, *, since: str = "entry") -> pd.DataFrame:
-        """For agents, estimate the Kaplan-Meier curve of the time until a person first enters some compartments.
-
-        The people of all replicates are pooled. Dying, leaving and the end of the run censor a person. Those who are in
-        the compartments from the outset are left out.
-
-        Parameters
-        ----------
-        compartments : str or sequence of str, optional
-            The compartments. By default they are the model's `affected` ones.
-        since : {"entry", "prescription"}, default "entry"
-            Whether time counts from a person's entry into the run, or from their first prescription to start in it.
-
-        Returns
-        -------
-        DataFrame
-            A row per `time` at which someone enters, and for the start and the end. `survival` is the chance of not yet
-            having entered, with the 95% interval `low` to `high`. `at_risk`, `events` and `censored` count people.
-
-        Raises
-        ------
-        SettingsError
-            If the run kept no histories.
-        """
-        return self.kept.time_to(compartments, since=since)
-
-    def plot_time_to(self, compartments: str | Sequence[str] | None = None, *, since: str = "entry") -> Figure:
-        """For agents, plot the curve that `time_to` estimates.
-
-        Parameters
-        ----------
-        compartments : str or sequence of str, optional
-            The compartments. By default they are the model's `affected` ones.
-        since : {"entry", "prescription"}, default "entry"
-            Whether time counts from a person's entry into the run, or from their first prescription to start in it.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The curve, with its confidence band.
-
-        Raises
-        ------
-        SettingsError
-            If the run kept no histories.
-        """
-        return draw("plot_time_to", self.kept, compartments, since)
-
-    def plot_timeline(
-        self, people: int | Sequence[int] | None = None, *, replicate: int = 0, trait: str | None = None
-    ) -> Figure:
-        """For agents, plot where some people were over time.
-
-        Parameters
-        ----------
-        people : int or sequence of int, optional
-            The numbers of the people to show, as in the table `people`. By default some are chosen for you.
-        replicate : int, default 0
-            The replicate that they belong to.
-        trait : str, optional
-            The per-course trait, such as a dose, to show by the height of the bars. By default it is the first.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            A row per person, coloured by compartment.
-
-        Raises
-        ------
-        SettingsError
-            If the run kept no histories, or there are too many people for one figure.
-        """
-        return draw("plot_timeline", self.kept, people, replicate, trait)
+        return draw("plot_run", self, compartments, noise=noise, groups=groups)
