@@ -10,11 +10,13 @@ import numpy as np
 
 from opioidsim.core.engine import Engine
 from opioidsim.core.errors import LimitError
-from opioidsim.core.expressions.interval_arithmetic import enclose
-from opioidsim.core.expressions.tree import cancelled
+from opioidsim.core.expressions.interval_arithmetic import enclose_all
+from opioidsim.core.expressions.tree import Expr, cancelled
 from opioidsim.core.machine import free_memory
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.reaction_network import ReactionNetwork
+from opioidsim.core.rates.shares import SHARE_RANGE, with_shares
+from opioidsim.core.typing import Floats
 from opioidsim.core.workload import Workload
 
 MAX_OUTPUT_BYTES = 4e9
@@ -41,18 +43,38 @@ def estimate(network: ReactionNetwork, until: float) -> Workload:
 
 
 def worst_case(network: ReactionNetwork, until: float) -> Workload | None:
-    """An upper bound on the workload that needs no ODE. There is one only where the population cannot grow."""
-    if network.events or (network.stoichiometry.sum(axis=0) > 0).any():
+    """An upper bound on the workload that needs no ODE. There is one only where the population cannot grow.
+
+    It is the total of the flows that is a bound, and not each one of them.
+    """
+    reactions = network.reactions
+    if network.events or any(sum(amount for _, amount in reaction.change) > 0 for reaction in reactions):
         return None
     people = network.initial.sum()
     bounds = {
         "count": [(np.float64(0), people)] * len(network.species),
         "name": {key: (np.float64(value), np.float64(value)) for key, value in network.values.items()},
         "time": (np.float64(0), np.float64(until)),
+        "share": SHARE_RANGE,
     }
-    propensities = [float(enclose(cancelled(reaction.propensity), **bounds)[1]) for reaction in network.reactions]
+
+    def highest(exprs: list[Expr]) -> Floats:
+        distinct = list(dict.fromkeys(exprs))
+        ranges = dict(zip(distinct, enclose_all(with_shares(distinct), **bounds), strict=True))
+        return np.array([ranges[expr][1] for expr in exprs], dtype=float)
+
+    # Each person is in one compartment at a time, so at worst everyone is in the one with the highest total hazard.
+    sources = np.array([-1 if reaction.source is None else reaction.source for reaction in reactions], dtype=int)
+    hazards = np.maximum(highest([reaction.rate for reaction in reactions]), 0.0)
+    per_person = (sources >= 0) & np.isfinite(hazards)
+    totals = np.bincount(sources[per_person], hazards[per_person], minlength=1)
+    propensities = np.empty(len(reactions))
+    with np.errstate(over="ignore", invalid="ignore"):
+        propensities[per_person] = hazards[per_person] * people * (totals.max() / totals.sum() if totals.any() else 0)
+        propensities[~per_person] = highest([cancelled(reactions[j].propensity) for j in np.flatnonzero(~per_person)])
+        flows = until * propensities
     return Workload(
-        flows=np.array([until * propensity for propensity in propensities]),
+        flows=flows,
         scarcest=np.zeros(len(propensities)),
         peak=float(people),
         turnover=math.inf,

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Sequence
 
 from opioidsim.core.expressions.evaluate import CHAINED
 from opioidsim.core.expressions.steps import Rows
-from opioidsim.core.expressions.tree import COMPARISONS, Expr
+from opioidsim.core.expressions.tree import COMPARISONS, WIDE, Expr, nodes
 from opioidsim.core.rates.structure import Formulas
 
 # The Python for each operation. "* 1.0" turns a truth value into the float 1 or 0.
@@ -53,6 +53,8 @@ class Writer:
         self.tables: dict[Rows, int] = {}
         self._lines: list[str] = []
         self._variable_of_code: dict[str, str] = {}
+        self._values: dict[Expr, str] = {}  # of wide nodes, so that a shared sum is walked once
+        self._intervals: dict[Expr, str] = {}
 
     def take(self) -> list[str]:
         """Return the lines that were written since the last call."""
@@ -88,6 +90,10 @@ class Writer:
             case "step":
                 time, rows = expr.args
                 return self.let(f"step{self.tables.setdefault(rows.value, len(self.tables))}({self.value(time)})")
+        if len(expr.args) >= WIDE:
+            if expr not in self._values:
+                self._values[expr] = self._apply(expr.op, _FORMS[expr.op], [self.value(arg) for arg in expr.args])
+            return self._values[expr]
         args = [self.value(arg) for arg in expr.args]
         if expr.op == "pow" and args[1] in _SMALL_POWERS:
             return self._product([args[0]] * int(expr.args[1].value))
@@ -106,7 +112,9 @@ class Writer:
         # `i_add`, `i_mul` and so on are the rules of interval arithmetic, which `numba_tools.NAMESPACE` supplies.
         operands = 2 if expr.op in CHAINED else len(expr.args)
         form = f"i_{expr.op}({', '.join(['{}'] * operands)})"
-        return self._apply(expr.op, form, [self.interval(arg) for arg in expr.args])
+        if expr not in self._intervals:
+            self._intervals[expr] = self._apply(expr.op, form, [self.interval(arg) for arg in expr.args])
+        return self._intervals[expr]
 
     def upper_bound(self, expr: Expr) -> str:
         """Return a variable that holds the most that the expression can be during the time segment."""
@@ -162,7 +170,7 @@ def unpack(prefix: str, array: str, indices: Iterable[int]) -> list[str]:
 
 def counts_in(exprs: Iterable[Expr]) -> list[int]:
     """List the indices of the counts that any of these expressions reads."""
-    return sorted({index for expr in exprs for index in expr.values("count")})
+    return sorted({node.value for node in nodes(exprs) if node.op == "count"})
 
 
 def indent(lines: Iterable[str], levels: int) -> str:

@@ -3,15 +3,17 @@
 `fold` is the general walk. It finds a value for each leaf, and combines the values upwards by one rule for each
 operation. With NumPy's functions as the rules, it is `evaluate`. With other rules the same walk gives bounds, in
 `interval_arithmetic`, and one-sided derivatives, in `ode/`.
+
+For the rates of a whole model, use `evaluate_all` or `fold_all`, which work out a shared sum only once.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .tree import Expr
+from .tree import WIDE, Expr
 
 
 def select(condition: Any, yes: Any, no: Any) -> Any:
@@ -59,12 +61,28 @@ CHAINED = frozenset(["add", "mul", "min", "max", "and", "or"])
 
 def fold(expr: Expr, leaf: Callable[[Expr], Any], rules: Mapping[str, Callable[..., Any]]) -> Any:
     """Combine the values that `leaf` gives to the leaves, by the rule for each operation."""
+    return _fold(expr, leaf, rules, {})
+
+
+def fold_all(exprs: Iterable[Expr], leaf: Callable[[Expr], Any], rules: Mapping[str, Callable[..., Any]]) -> list[Any]:
+    """Fold each of several expressions. A wide node that they share is folded once."""
+    done: dict[Expr, Any] = {}
+    return [_fold(expr, leaf, rules, done) for expr in exprs]
+
+
+def _fold(
+    expr: Expr, leaf: Callable[[Expr], Any], rules: Mapping[str, Callable[..., Any]], done: dict[Expr, Any]
+) -> Any:
     if not expr.args:
         return expr.value if expr.op == "rows" else leaf(expr)
-    values = [fold(arg, leaf, rules) for arg in expr.args]
-    if expr.op in CHAINED:
-        return functools.reduce(rules[expr.op], values)
-    return rules[expr.op](*values)
+    is_wide = len(expr.args) >= WIDE
+    if is_wide and expr in done:
+        return done[expr]
+    values = [_fold(arg, leaf, rules, done) for arg in expr.args]
+    result = functools.reduce(rules[expr.op], values) if expr.op in CHAINED else rules[expr.op](*values)
+    if is_wide:
+        done[expr] = result
+    return result
 
 
 def evaluate(expr: Expr, **leaves: Any) -> Any:
@@ -77,6 +95,11 @@ def evaluate(expr: Expr, **leaves: Any) -> Any:
     >>> float(evaluate(parse("mu * t"), name={"mu": 0.25}, time=2.0))
     0.5
     """
+    return evaluate_all([expr], **leaves)[0]
+
+
+def evaluate_all(exprs: Iterable[Expr], **leaves: Any) -> list[Any]:
+    """Work out the value of each of several expressions, as `evaluate` does."""
 
     def leaf_value(leaf: Expr) -> Any:
         if leaf.op == "num":
@@ -85,4 +108,4 @@ def evaluate(expr: Expr, **leaves: Any) -> Any:
         return given if leaf.value is None else given[leaf.value]
 
     with np.errstate(all="ignore"):
-        return fold(expr, leaf_value, OPERATIONS)
+        return fold_all(exprs, leaf_value, OPERATIONS)

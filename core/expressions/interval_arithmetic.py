@@ -15,12 +15,12 @@ The rule for the operation "add" is `i_add`, and so on. The rules run on arrays 
 is why they use `select`, `&` and `|` in place of `if`, `and` and `or`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from .evaluate import fold, select
+from .evaluate import fold_all, select
 from .tree import Expr
 
 Interval = tuple[Any, Any]
@@ -204,6 +204,11 @@ def enclose(expr: Expr, **leaves: Any) -> Interval:
     >>> float(low), float(high)
     (2.0, 3.0)
     """
+    return enclose_all([expr], **leaves)[0]
+
+
+def enclose_all(exprs: Iterable[Expr], **leaves: Any) -> list[Interval]:
+    """Bound each of several expressions, as `enclose` does. A wide node that they share is bounded once."""
 
     def leaf_bounds(leaf: Expr) -> Interval:
         if leaf.op == "num":
@@ -213,4 +218,4 @@ def enclose(expr: Expr, **leaves: Any) -> Interval:
         return low, high
 
     with np.errstate(all="ignore"):
-        return fold(expr, leaf_bounds, RULES)
+        return fold_all(exprs, leaf_bounds, RULES)

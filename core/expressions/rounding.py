@@ -14,14 +14,14 @@ arithmetic, or differs by less than a rounding error, and that behaves better in
 import functools
 import math
 
-from .tree import COMPARISONS, ONE, ZERO, Expr, difference, factors, num, product, quotient, total
+from .tree import COMPARISONS, ONE, ZERO, Expr, difference, factors, num, product, quotient, remembered, total
 
 _LARGEST_EXPONENT = 600.0  # exp(600) is 4e260, which leaves space to multiply it by counts
 _TIE_TOLERANCE = 1e-15  # the relative gap that a few rounding errors may put between two equal values
 _MAX_NODES_FOR_TIES = 500  # a condition nested in another triples in size, so the rewriting has to stop somewhere
+_CONDITIONS = frozenset([*COMPARISONS, "floor"])
 
 
-@functools.lru_cache(maxsize=4_096)
 def without_overflow(expr: Expr, *, for_slopes: bool = False) -> Expr:
     """Guard against overflow in a sigmoid such as exp(u) / (1 + exp(u)), and in log(1 + exp(u)).
 
@@ -31,19 +31,22 @@ def without_overflow(expr: Expr, *, for_slopes: bool = False) -> Expr:
     Use `for_slopes` on a formula that will be differentiated. The derivative of a quotient squares the divisor, so
     the cap is then lower, and 1 / (1 + exp(u)) needs one too.
     """
-    if not expr.args or not any(node.op == "exp" for node in expr.walk()):
-        return expr
+    return _without_overflow(expr, for_slopes) if "exp" in expr.operations else expr
+
+
+@functools.lru_cache(maxsize=4_096)
+def _without_overflow(expr: Expr, for_slopes: bool) -> Expr:  # noqa: FBT001
     if expr.op in ("div", "log"):
         guarded = _guard_quotient_or_log(expr, for_slopes=for_slopes)
         if guarded is not None:
             return guarded
-    return Expr(expr.op, *(without_overflow(arg, for_slopes=for_slopes) for arg in expr.args))
+    return expr.with_args(without_overflow(arg, for_slopes=for_slopes) for arg in expr.args)
 
 
 def _guard_quotient_or_log(expr: Expr, *, for_slopes: bool) -> Expr | None:
     """Cap the exponents in a quotient or a logarithm. Return None if that would change its value."""
     cap = _LARGEST_EXPONENT / 4 if for_slopes else _LARGEST_EXPONENT
-    exponentials = {node for node in expr.walk() if node.op == "exp"}
+    exponentials = _exponentials(expr)
     for exponential in sorted(exponentials, key=lambda node: node.size):
         # The only other exponential allowed beside exp(u) is exp(-u). Any other might be larger still, and then the
         # true size of this one would matter.
@@ -63,6 +66,11 @@ def _guard_quotient_or_log(expr: Expr, *, for_slopes: bool) -> Expr | None:
     return None
 
 
+def _exponentials(expr: Expr) -> set[Expr]:
+    found = {expr} if expr.op == "exp" else set()
+    return found.union(*(_exponentials(arg) for arg in expr.args if "exp" in arg.operations))
+
+
 def _exponent_before_cap(exponential: Expr) -> Expr:
     """Find the u of exp(u), or of exp(min(u, cap)) in a formula that has been guarded before."""
     exponent = exponential.args[0]
@@ -73,13 +81,15 @@ def _exponent_before_cap(exponential: Expr) -> Expr:
 
 def _with_capped_exponents(expr: Expr, exponentials: set[Expr], cap: float) -> Expr:
     capped = {node: Expr("exp", Expr("min", node.args[0], num(cap))) for node in exponentials}
-    return expr.replace(capped.get)
+    return expr.replace(lambda node: capped.get(node) if "exp" in node.operations else node)
 
 
 def _degree(expr: Expr, exponential: Expr) -> float:
     """Find the k for which the expression grows like `exponential ** k` once that is huge, or NaN if there is none."""
     if expr == exponential:
         return 1.0
+    if "exp" not in expr.operations:
+        return 0.0
     degrees = [_degree(arg, exponential) for arg in expr.args]
     if all(degree == 0 for degree in degrees):
         return 0.0
@@ -121,9 +131,13 @@ def with_growth_once(expr: Expr) -> Expr:
 
 def with_expm1(expr: Expr) -> Expr:
     """Write 1 - exp(u) and exp(u) - 1 with `expm1`, which keeps its digits when u is tiny, if u depends on counts."""
+    if "exp" not in expr.operations:
+        return expr
 
     def rewrite(node: Expr) -> Expr | None:
-        if node.op != "add" or len(node.args) != 2 or "count" not in node.leaves:
+        if "exp" not in node.operations or "count" not in node.leaves:
+            return node
+        if node.op != "add" or len(node.args) != 2:
             return None
         first, second = node.args
         if first == ONE and second.op == "neg" and second.args[0].op == "exp":
@@ -136,6 +150,7 @@ def with_expm1(expr: Expr) -> Expr:
     return expr.replace(rewrite)
 
 
+@remembered
 def magnitude(expr: Expr) -> Expr:
     """Build a formula for the size that the expression would have if none of its terms cancelled.
 
@@ -180,16 +195,18 @@ def _magnitude_of_min_or_max(expr: Expr) -> Expr:
     return Expr("if", earlier_is_chosen, magnitude(earlier), magnitude(last))
 
 
+@remembered
 def with_exact_ties(expr: Expr) -> Expr:
     """Make the two sides of a comparison equal if only a rounding error parts them. This is for whole people.
 
     With 57 of 100 people in T, `T * N < 57` would otherwise be true, since 0.57 * 100 is 56.99999999999999. For the
     same reason, `floor(T * N)` would be 56.
     """
-    if "count" not in expr.leaves or not expr.args:
+    if "count" not in expr.leaves or expr.operations.isdisjoint(_CONDITIONS):
         return expr
-    expr = Expr(expr.op, *map(with_exact_ties, expr.args))
-    if expr.op not in (*COMPARISONS, "floor") or expr.size > _MAX_NODES_FOR_TIES:
+    expr = expr.with_args(map(with_exact_ties, expr.args))
+    is_nested = any(not arg.operations.isdisjoint(_CONDITIONS) for arg in expr.args)
+    if expr.op not in _CONDITIONS or (is_nested and expr.size > _MAX_NODES_FOR_TIES):
         return expr
     left = expr.args[0]
     right = total(expr, ONE) if expr.op == "floor" else expr.args[1]  # floor(x) ties with the next whole number
@@ -202,9 +219,12 @@ def with_exact_ties(expr: Expr) -> Expr:
     return Expr("and", expr, Expr("not", is_tie))
 
 
+@remembered
 def may_cancel(expr: Expr) -> bool:
     """Say whether the expression holds a difference that can shrink to nothing as the state or the time changes."""
     if expr.leaves.isdisjoint(("count", "time")) or expr.op in (*COMPARISONS, "exp", "floor", "step"):
+        return False
+    if expr.operations.isdisjoint(("neg", "sin", "cos", "log")):
         return False
     if expr.op in ("sin", "cos", "log"):  # each passes through 0 where its argument is far from 0
         return True

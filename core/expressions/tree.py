@@ -21,39 +21,72 @@ These are the kinds of leaf, each with what its `value` holds:
     rows         the numbers of a step function (see `steps`). Among a tree's `leaves`, it counts as a num.
     coef, forcing                  an index. `core/rates/structure.py` puts them in place of the parts of a rate
                                    that are constant, and of those that depend on time alone.
+
+In a large model, one sum over hundreds of groups may be part of thousands of rates, as the same object. To walk it anew
+for each would take quadratic time. So the work on a *wide* node, one with many arguments, is done only once: by the
+functions that take many trees together, such as `nodes` and `replace_all`, and by those that are `remembered`.
 """
 
 from __future__ import annotations
 
+import functools
+import operator
 import re
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 HISTORY_FUNCTIONS = ("entries", "time_in", "came_from", "accumulated", "times")
 IDENTIFIER = re.compile(r"[^\W\d]\w*")  # letters of any alphabet, digits and _, with no digit first
+WIDE = 5  # arguments
+
+Result = TypeVar("Result")
+_NONE: frozenset[str] = frozenset()
+
+
+@functools.cache
+def _union(first: frozenset[str], second: frozenset[str]) -> frozenset[str]:
+    """Join two sets of kinds. Few of them differ, so the nodes share them."""
+    return first | second
+
+
+@functools.cache
+def _only(op: str) -> frozenset[str]:
+    return frozenset(["num" if op == "rows" else op])
 
 
 class Expr:
     """A node of a tree: the operation `op` on the nodes `args`, or a leaf of the kind `op` that holds a `value`.
 
-    A node also knows three things about the tree below it: its `size` in nodes, its `depth` in levels, and the kinds
-    of its `leaves`. So `"time" in rate.leaves` asks, with no search, whether a rate changes with time.
+    A node also knows four things about its tree: its `size` in nodes, its `depth` in levels, its `operations`, and the
+    kinds of its `leaves`. So `"time" in rate.leaves` asks, with no search, whether a rate changes with time.
 
     Trees with the same structure are equal and can be keys of a dict. Never change a node once it is made.
     """
 
-    __slots__ = ("_hash", "args", "depth", "leaves", "op", "size", "value")
+    __slots__ = ("_equals", "_hash", "_results", "args", "depth", "leaves", "op", "operations", "size", "value")
 
     def __init__(self, op: str, *args: Expr, value: Any = None) -> None:
         self.op = op
         self.args = args
         self.value = value
-        self.size: int = 1 + sum(arg.size for arg in args)
-        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
-        kind = "num" if op == "rows" else op
-        self.leaves: frozenset[str] = frozenset().union(*(arg.leaves for arg in args)) if args else frozenset([kind])
-        self._hash = hash((op, args, value))
+        size, depth, code = 1, 0, hash((op, value))
+        leaves, operations = (_NONE, _only(op)) if args else (_only(op), _NONE)
+        for arg in args:
+            size += arg.size
+            code = hash((code, arg._hash))
+            leaves = _union(leaves, arg.leaves)
+            if arg.args:
+                operations = _union(operations, arg.operations)
+            if arg.depth > depth:  # a call of `max` would slow the loading of a large model
+                depth = arg.depth
+        self.size: int = size
+        self.depth: int = 1 + depth
+        self.leaves: frozenset[str] = leaves
+        self.operations: frozenset[str] = operations
+        self._hash: int = code
+        self._equals: object = None  # a token that wide nodes share, once they have been found equal
+        self._results: dict[Any, Any] | None = None  # see `remembered`
 
     def __hash__(self) -> int:
         return self._hash
@@ -63,7 +96,12 @@ class Expr:
             return True
         if not isinstance(other, Expr) or self._hash != other._hash:
             return False
-        return (self.op, self.value, self.args) == (other.op, other.value, other.args)
+        if self._equals is not None and self._equals is other._equals:
+            return True
+        equal = (self.op, self.value, self.args) == (other.op, other.value, other.args)
+        if equal and len(self.args) >= WIDE:
+            self._equals = other._equals = self._equals or other._equals or object()
+        return equal
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Build the node anew when it is unpickled, since the hash of a string differs between processes."""
@@ -77,14 +115,12 @@ class Expr:
         return text
 
     def walk(self) -> Iterator[Expr]:
-        """Yield this node, and then every node below it."""
-        yield self
-        for arg in self.args:
-            yield from arg.walk()
+        """Yield this node, and then every node below it. A wide node that occurs again is left out."""
+        return nodes([self])
 
     def values(self, op: str) -> list[Any]:
         """List the distinct values of one kind of leaf, in order of appearance."""
-        return list(dict.fromkeys(node.value for node in self.walk() if node.op == op))
+        return list(_values(self, op))
 
     def replace(self, swap: Callable[[Expr], Expr | None]) -> Expr:
         """Rewrite the tree from the top down.
@@ -92,12 +128,74 @@ class Expr:
         `swap` returns a node's replacement, or None to keep the node and look inside it. A dict's `get` method does
         just that, so `rate.replace({TIME: num(5)}.get)` is the rate at t = 5.
         """
-        replacement = swap(self)
-        if replacement is not None:
-            return replacement
-        if not self.args:
-            return self
-        return Expr(self.op, *(arg.replace(swap) for arg in self.args))
+        return _replace(self, swap, {})
+
+    def with_args(self, args: Iterable[Expr]) -> Expr:
+        """Make the same operation on other arguments. If they are the same, this is the node itself."""
+        args = tuple(args)
+        unchanged = len(args) == len(self.args) and all(map(operator.is_, args, self.args))
+        return self if unchanged else Expr(self.op, *args)
+
+
+def nodes(exprs: Iterable[Expr]) -> Iterator[Expr]:
+    """Yield the nodes of several trees, each before its arguments. A wide node is entered only the first time."""
+    entered: set[Expr] = set()
+    waiting = list(exprs)[::-1]
+    while waiting:
+        node = waiting.pop()
+        if len(node.args) >= WIDE:
+            if node in entered:
+                continue
+            entered.add(node)
+        yield node
+        waiting += node.args[::-1]
+
+
+def replace_all(exprs: Iterable[Expr], swap: Callable[[Expr], Expr | None]) -> tuple[Expr, ...]:
+    """Rewrite several trees as `Expr.replace` does. A wide node that they share is still shared afterwards."""
+    done: dict[Expr, Expr] = {}
+    return tuple([_replace(expr, swap, done) for expr in exprs])
+
+
+def _replace(expr: Expr, swap: Callable[[Expr], Expr | None], done: dict[Expr, Expr]) -> Expr:
+    is_wide = len(expr.args) >= WIDE
+    if is_wide and expr in done:
+        return done[expr]
+    result = swap(expr)
+    if result is None:
+        result = expr.with_args([_replace(arg, swap, done) for arg in expr.args]) if expr.args else expr
+    if is_wide:
+        done[expr] = result
+    return result
+
+
+def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Decorate a function of a node, and of any hashable arguments after it, so that a wide node keeps its result."""
+
+    @functools.wraps(function)
+    def remembering(expr: Expr, *others: Any) -> Result:
+        if len(expr.args) < WIDE:
+            return function(expr, *others)
+        if expr._results is None:
+            expr._results = {}
+        key = (function, *others)
+        if key not in expr._results:
+            expr._results[key] = function(expr, *others)
+        return expr._results[key]
+
+    return remembering
+
+
+@remembered
+def _values(expr: Expr, op: str) -> dict[Any, None]:
+    """The values of one kind of leaf, as the keys of a dict, which keeps their order."""
+    found = {expr.value: None} if expr.op == op else {}
+    for arg in expr.args:
+        if arg.op == op and not arg.args:
+            found[arg.value] = None
+        elif arg.args and (op in arg.leaves or (op == "rows" and "step" in arg.operations)):
+            found.update(_values(arg, op))
+    return found
 
 
 def _rebuild(op: str, args: tuple[Expr, ...], value: Any) -> Expr:
@@ -115,6 +213,7 @@ def name(text: str) -> Expr:
     return Expr("name", value=text)
 
 
+@functools.lru_cache(maxsize=8_192, typed=True)
 def count(index: int) -> Expr:
     """Make the leaf for the number of people in the compartment with this index."""
     return Expr("count", value=index)
@@ -128,7 +227,7 @@ ONE = num(1)
 
 def product(*terms: Expr) -> Expr:
     """Multiply the terms, leaving out any that is 1. The product of no terms is 1."""
-    kept = [term for term in terms if term != ONE]
+    kept = [term for term in terms if term.op != "num" or term.value != 1]
     if not kept:
         return ONE
     return kept[0] if len(kept) == 1 else Expr("mul", *kept)

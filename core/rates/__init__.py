@@ -15,6 +15,8 @@ The rest can be read as they are needed:
 
 - `thresholds` finds where a rate jumps or bends as the counts change.
 - `reachability` finds which reactions can ever fire, and which counts feed back on themselves.
+- `graph` merges the rates of a large model into one graph, and `batches` evaluates and bounds it with NumPy.
+- `shares` narrows the bounds on sums and shares of counts.
 - `triggers` runs the events of an SBML model.
 - `pulses` refuses a pulse that is too short for floating point to time.
 """

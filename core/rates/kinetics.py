@@ -4,18 +4,20 @@
 `time_segments`), and checks what can be checked beforehand. The compiled engines and the ODE all start from it.
 """
 
+import collections
 import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from opioidsim.core.errors import ModelError
-from opioidsim.core.expressions.evaluate import evaluate
-from opioidsim.core.expressions.interval_arithmetic import Interval, enclose
-from opioidsim.core.expressions.tree import Expr, factors
+from opioidsim.core.expressions.evaluate import evaluate, evaluate_all
+from opioidsim.core.expressions.interval_arithmetic import Interval, enclose_all
+from opioidsim.core.expressions.tree import Expr, factors, remembered
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.typing import Floats
 
+from .batches import batches_of
 from .propensities import with_guards
 from .pulses import check_pulses
 from .structure import Formulas, separate
@@ -74,19 +76,23 @@ class Kinetics:
     @functools.cached_property
     def safe(self) -> tuple[bool, ...]:
         """Which propensities are proved finite and not negative in every state. An engine need not check those."""
-        return tuple(self._is_proved_valid(expr) for expr in self.exprs)
+        formulas, table = self.formulas, self.schedule.table
+        lowest, highest = table.min(axis=0), table.max(axis=0)
+        forcing_columns = formulas.low_column(0) + 2 * np.arange(len(formulas.forcings))
+        least_counts = np.where(self.network.counted, 0.0, -MAX_COUNT)
+        low, high = batches_of(self.exprs).bounds(
+            {"coef": lowest, "forcing": lowest[forcing_columns], "count": least_counts},
+            {"coef": highest, "forcing": highest[forcing_columns + 1], "count": np.full_like(least_counts, MAX_COUNT)},
+        )
+        bounded = ((low >= 0) & (high < np.inf)).tolist()
 
-    def _is_proved_valid(self, expr: Expr) -> bool:
-        coef_ranges, forcing_ranges = self.ranges
-        forcings = [self.formulas.forcings[k] for k in expr.values("forcing")]
-        for part in (expr, *forcings):
-            if any(_may_be_undefined(node) for node in part.walk()):
-                return False
-            if not np.isfinite([coef_ranges[k] for k in part.values("coef")]).all():
-                return False
-        count_ranges = [(0.0 if counted else -MAX_COUNT, MAX_COUNT) for counted in self.network.counted]
-        low, high = enclose(expr, coef=coef_ranges, forcing=forcing_ranges, count=count_ranges)
-        return bool(low >= 0 and high < np.inf)
+        # Bounds do not show where a rate is NaN.
+        not_finite = ~(np.isfinite(lowest) & np.isfinite(highest))[: len(formulas.coefficients)]
+        bad_coefficients = frozenset(np.flatnonzero(not_finite).tolist())
+        undefined = [_may_be_undefined(expr, bad_coefficients) for expr in formulas.all_in_time(self.exprs)]
+        return tuple(
+            is_bounded and not is_undefined for is_bounded, is_undefined in zip(bounded, undefined, strict=True)
+        )
 
     @functools.cached_property
     def guarded(self) -> tuple[Expr, ...]:
@@ -102,10 +108,10 @@ class Kinetics:
     def values(self, exprs: Sequence[Expr], segment: int, time: float | Floats, state: Floats) -> Floats:
         """Evaluate separated expressions. `state` has the shape (species,) or (species, replicates)."""
         row = self.schedule.table[segment]
-        forcings = [evaluate(forcing, coef=row, time=time) for forcing in self.formulas.forcings]
+        forcings = evaluate_all(self.formulas.forcings, coef=row, time=time)
         values = np.empty((len(exprs), *state.shape[1:]))
-        for j, expr in enumerate(exprs):
-            values[j] = evaluate(expr, coef=row, forcing=forcings, count=state)
+        for j, value in enumerate(evaluate_all(exprs, coef=row, forcing=forcings, count=state)):
+            values[j] = value
         return values
 
     def upper_bounds(self, exprs: Sequence[Expr], segment: int, state: Floats) -> Floats:
@@ -115,18 +121,18 @@ class Kinetics:
         coef_ranges: list[Interval] = [(value, value) for value in row]
         count_ranges = [(value, value) for value in state]
         bounds = np.empty((len(exprs), *state.shape[1:]))
+        varying = [expr for expr in exprs if "forcing" in expr.leaves]
+        ranges = iter(enclose_all(varying, coef=coef_ranges, forcing=forcing_ranges, count=count_ranges))
+        fixed = iter(evaluate_all([expr for expr in exprs if "forcing" not in expr.leaves], coef=row, count=state))
         for j, expr in enumerate(exprs):
-            if "forcing" in expr.leaves:
-                _, bounds[j] = enclose(expr, coef=coef_ranges, forcing=forcing_ranges, count=count_ranges)
-            else:
-                bounds[j] = evaluate(expr, coef=row, count=state)
+            bounds[j] = next(ranges)[1] if "forcing" in expr.leaves else next(fixed)
         return bounds
 
     def check_stochastic(self) -> None:
         """Refuse rates that define no random process."""
         self.check_time_only_rates()
         for reaction, safe in zip(self.network.reactions, self.safe, strict=True):
-            if reaction.reversible and not safe and any(node.op == "neg" for node in reaction.rate.walk()):
+            if reaction.reversible and not safe and "neg" in reaction.rate.operations:
                 raise ModelError(
                     f"{reaction.where}: is reversible, and its law is a net rate, which does not fix the noise. "
                     "Split it into a forward and a backward reaction, or use the ode engine."
@@ -141,12 +147,18 @@ class Kinetics:
         network, edges = self.network, self.schedule.edges
         inside_segments = edges[:-1, None] + np.diff(edges)[:, None] * _CHECKED_FRACTIONS
         times = np.concatenate([edges[:1], inside_segments.ravel()])
+        may_split = network.reactions if allow_split and not all(self.safe) else ()
+        effects = collections.Counter((reaction.change, reaction.size) for reaction in may_split)
+        checked = set()
         for j, reaction in enumerate(network.reactions):
             if self.safe[j] or "count" in reaction.rate.leaves:
                 continue
+            may_be_negative = allow_split and (not network.people or effects[reaction.change, reaction.size] > 1)
+            if (reaction.rate, may_be_negative) in checked:
+                continue
+            checked.add((reaction.rate, may_be_negative))
             rates = np.broadcast_to(evaluate(reaction.rate, name=network.values, time=times), times.shape)
             invalid = ~np.isfinite(rates)
-            may_be_negative = allow_split and (not network.people or len(network.cover(j)) > 1)
             if not may_be_negative:
                 invalid |= rates < 0
             if invalid.any():
@@ -160,9 +172,14 @@ class Kinetics:
         check_pulses(network, self.schedule)
 
 
-def _may_be_undefined(node: Expr) -> bool:
-    """Whether this operation can give NaN, which bounds do not show: a logarithm, a root or a fractional power."""
-    if node.op == "pow":
-        exponent = node.args[1]
-        return exponent.op != "num" or exponent.value % 1 != 0
-    return node.op in ("log", "sqrt")
+@remembered
+def _may_be_undefined(expr: Expr, bad_coefficients: frozenset[int]) -> bool:
+    """Whether an expression has a logarithm, a root, a fractional power, or a coefficient that is not finite."""
+    if not bad_coefficients and expr.operations.isdisjoint(("log", "sqrt", "pow")):
+        return False
+    if expr.op == "coef":
+        return expr.value in bad_coefficients
+    is_fractional_power = expr.op == "pow" and (expr.args[1].op != "num" or expr.args[1].value % 1 != 0)
+    if is_fractional_power or expr.op in ("log", "sqrt"):
+        return True
+    return any(_may_be_undefined(arg, bad_coefficients) for arg in expr.args)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opioidsim.core.compile.rate_functions import python_rates, rates_source
-from opioidsim.core.expressions.evaluate import evaluate
+from opioidsim.core.expressions.evaluate import evaluate_all
 from opioidsim.core.expressions.rounding import with_exact_ties
 from opioidsim.core.expressions.tree import ZERO, Expr, count, num
 from opioidsim.core.model.reaction_network import Reaction, ReactionNetwork
@@ -26,7 +26,7 @@ class PropensityFunction:
     def __init__(self, network: ReactionNetwork) -> None:
         self.network = network
         formulas = separate_constants(tuple(reaction.propensity for reaction in network.reactions))
-        self.constants = [float(evaluate(constant, name=network.values)) for constant in formulas.coefficients]
+        self.constants = list(map(float, evaluate_all(formulas.coefficients, name=network.values)))
         guarded = tuple(map(with_guards, formulas.exprs, network.reactions))
         # Walking the expression trees at every event would take many times as long as running generated source.
         self.fill = python_rates(formulas, guarded, _select)

@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from opioidsim.core.errors import LimitError
-from opioidsim.core.expressions.interval_arithmetic import enclose
-from opioidsim.core.expressions.tree import COMPARISONS, Expr
+from opioidsim.core.expressions.interval_arithmetic import enclose_all
+from opioidsim.core.expressions.tree import COMPARISONS, Expr, nodes
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.typing import Floats
 
+from .shares import SHARE_RANGE, with_shares
 from .time_segments import Schedule
 
 _MAX_CHANCE_PER_TICK = 1e-5  # for one person
@@ -39,9 +40,17 @@ def check_pulses(network: ReactionNetwork, schedule: Schedule, *, event_by_event
     window = (np.maximum(times - min_length, 0.0), times + min_length)
     before, after = np.maximum(times - 2 * min_length, 0.0), times + 2 * min_length
 
+    # Each distinct rate is looked at once, and closely only if it can be high enough at some time in the run.
+    rates = list(dict.fromkeys(reaction.rate for reaction in network.reactions if "time" in reaction.rate.leaves))
+    whole_run = (np.float64(0), window[1].max())
+    peaks = _highest_rates(network, rates, network.values, whole_run)
+    suspects = {rate for rate, peak in zip(rates, peaks, strict=True) if not peak * ticks.max() <= max_chance}
     for reaction in network.reactions:
-        if "time" not in reaction.rate.leaves:
+        if not suspects:
+            break
+        if reaction.rate not in suspects:
             continue
+        suspects.remove(reaction.rate)
         peak = _highest_rate(network, reaction.rate, network.values, window)
         too_high = peak * ticks > max_chance
         if not too_high.any():
@@ -86,14 +95,22 @@ def _suspect_times(schedule: Schedule) -> tuple[Floats, Floats]:
 
 def _highest_rate(network: ReactionNetwork, rate: Expr, values: Mapping[str, Any], span: tuple[Any, Any]) -> Any:
     """An upper bound on a rate, for each person or unit of amount, over a span of time and in any state."""
+    return _highest_rates(network, [rate], values, span)[0]
+
+
+def _highest_rates(
+    network: ReactionNetwork, rates: list[Expr], values: Mapping[str, Any], span: tuple[Any, Any]
+) -> list[Any]:
+    """That bound for each of several rates."""
     everyone = np.abs(network.initial).sum()
     if everyone == 0:
         everyone = np.float64(network.population)
+    bounded = with_shares(rates)
     parameter_ranges = {}
-    for name in rate.values("name"):
+    for name in {node.value for node in nodes(bounded) if node.op == "name"}:
         value = np.asarray(values[name], float)
         parameter_ranges[name] = (value, value)
     count_ranges = [(np.float64(0), everyone)] * len(network.species)
-    _, highest = enclose(rate, name=parameter_ranges, count=count_ranges, time=span)
+    bounds = enclose_all(bounded, name=parameter_ranges, count=count_ranges, time=span, share=SHARE_RANGE)
     # The rate of a transition is already per person, but that of an SBML reaction is for the whole amount.
-    return highest / (1.0 if network.people else everyone)
+    return [highest / (1.0 if network.people else everyone) for _, highest in bounds]

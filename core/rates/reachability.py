@@ -7,14 +7,14 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from opioidsim.core.expressions.interval_arithmetic import Interval, enclose
-from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, ZERO, Expr, factors
-from opioidsim.core.model.reaction_network import ReactionNetwork
+from opioidsim.core.expressions.interval_arithmetic import Interval, enclose_all
+from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, WIDE, ZERO, Expr, factors
+from opioidsim.core.model.reaction_network import Reaction, ReactionNetwork
 
 _ANY_NUMBER = (np.float64(-np.inf), np.float64(np.inf))
 _NOT_NEGATIVE = (np.float64(0), np.float64(np.inf))
@@ -37,38 +37,49 @@ def possible_reactions(
     other_ranges = _ranges_apart_from_counts(network, never_negative)
     set_by_events = {index for event in network.events for index, _ in event.assignments}
 
-    def can_fire(occupied: Collection[int]) -> list[int]:
-        count_ranges = _count_ranges(network, occupied, set_by_events)
-        possible = []
-        for j, reaction in enumerate(network.reactions):
-            rate = replaced.get(reaction.name, reaction.rate)
-            has_reactants = all(index in occupied for index in reaction.needs)
-            if has_reactants and not _is_zero(rate, {"count": count_ranges, **other_ranges}):
-                possible.append(j)
-        return possible
+    hazards = [replaced.get(reaction.name, reaction.rate) for reaction in network.reactions]
+    needs = [list(reaction.needs) for reaction in network.reactions]
 
-    occupied: set[int] = set()
-    reached = set_by_events | set(np.flatnonzero(network.initial).tolist())
-    while reached != occupied:
-        occupied = set(reached)
-        for j in can_fire(occupied):
-            reached.update(index for index, amount in network.reactions[j].change if amount > 0)
-    return can_fire(occupied - set(empty))
+    def can_fire(candidates: Iterable[int], occupied: set[int]) -> list[int]:
+        supplied = [j for j in candidates if occupied.issuperset(needs[j])]
+        ranges = {"count": _CountRanges(network, occupied, set_by_events), **other_ranges}
+        zero = _surely_zero([hazards[j] for j in supplied], ranges)
+        return [j for j in supplied if hazards[j] not in zero]
+
+    occupied = set_by_events | set(np.flatnonzero(network.initial).tolist())
+    everywhere = set(range(len(network.species)))
+    # A reaction that cannot fire yet is tried again only when a count that it needs or reads has been filled.
+    waiting_for: dict[int, set[int]] = defaultdict(set)
+    candidates = set(can_fire(range(len(hazards)), everywhere))
+    fired: set[int] = set()
+    while candidates and occupied != everywhere:
+        firing = can_fire(candidates, occupied)
+        fired.update(firing)
+        for j in candidates - fired:
+            lacking = [index for index in needs[j] if index not in occupied]
+            for index in lacking or set(hazards[j].values("count")) - occupied:
+                waiting_for[index].add(j)
+        filled = {index for j in firing for index, amount in network.reactions[j].change if amount > 0} - occupied
+        occupied |= filled
+        candidates = {j for index in filled for j in waiting_for.pop(index, ())} - fired
+    return can_fire(range(len(hazards)), occupied - set(empty))
 
 
-def _is_zero(rate: Expr, ranges: Mapping[str, Any]) -> bool:
-    """Say whether a rate is surely zero while its leaves are within these ranges."""
+def _surely_zero(rates: Iterable[Expr], ranges: Mapping[str, Any]) -> set[Expr]:
+    """Return those of the rates that are surely zero while their leaves are within these ranges."""
 
     def without_zero_products(node: Expr) -> Expr:
         # Interval arithmetic has no answer for 0 times (-inf, inf). But a trait is finite, so that product is 0.
         if not node.args or node.leaves.isdisjoint(("trait", "accumulated")):
             return node
         args = [without_zero_products(arg) for arg in node.args]
-        if node.op == "mul" and any(enclose(arg, **ranges) == _EXACTLY_ZERO for arg in args):
+        if node.op == "mul" and _EXACTLY_ZERO in enclose_all(args, **ranges):
             return ZERO
         return Expr(node.op, *args)
 
-    return enclose(without_zero_products(rate), **ranges) == _EXACTLY_ZERO
+    distinct = list(set(rates))
+    bounds = enclose_all(map(without_zero_products, distinct), **ranges)
+    return {rate for rate, bound in zip(distinct, bounds, strict=True) if bound == _EXACTLY_ZERO}
 
 
 def _ranges_apart_from_counts(network: ReactionNetwork, never_negative: Collection[str]) -> dict[str, Any]:
@@ -85,17 +96,19 @@ def _ranges_apart_from_counts(network: ReactionNetwork, never_negative: Collecti
     return ranges
 
 
-def _count_ranges(
-    network: ReactionNetwork, occupied: Collection[int], set_by_events: Collection[int]
-) -> list[Interval]:
-    """Bounds on each entry of the state, if only the `occupied` species can hold anyone."""
-    ranges: list[Interval] = []
-    for index, (counted, start) in enumerate(zip(network.counted, network.initial, strict=True)):
-        if counted:
-            ranges.append(_NOT_NEGATIVE if index in occupied else _EXACTLY_ZERO)
-        else:  # a variable of an SBML model, which only an event can change
-            ranges.append(_ANY_NUMBER if index in set_by_events else (start, start))
-    return ranges
+@dataclasses.dataclass
+class _CountRanges:
+    """Bounds on each entry of the state, by its index, if only the `occupied` species can hold anyone."""
+
+    network: ReactionNetwork
+    occupied: Collection[int]
+    set_by_events: Collection[int]
+
+    def __getitem__(self, index: int) -> Interval:
+        if self.network.counted[index]:
+            return _NOT_NEGATIVE if index in self.occupied else _EXACTLY_ZERO
+        start = self.network.initial[index]  # a variable of an SBML model, which only an event can change
+        return _ANY_NUMBER if index in self.set_by_events else (start, start)
 
 
 def ways_back(
@@ -105,7 +118,10 @@ def ways_back(
     never_negative: Collection[str] = (),
 ) -> tuple[str, ...]:
     """Name the transitions and events that can refill the species in `watch`. If there are none, zero is absorbing."""
-    adds_to_watched = network.stoichiometry[list(watch)].sum(axis=0) > 0
+    watched = set(watch)
+    adds_to_watched = [
+        sum(amount for index, amount in reaction.change if index in watched) > 0 for reaction in network.reactions
+    ]
     possible = possible_reactions(network, watch, rates, never_negative)
     names = [network.reactions[j].name for j in possible if adds_to_watched[j]]
     for event in network.events:
@@ -140,38 +156,92 @@ def feedback(network: ReactionNetwork) -> tuple[np.ndarray, np.ndarray]:
     a nonlinear rate lies on a loop that leads back to it, as in contagion.
     """
     size = len(network.species)
-    feeds = np.zeros((size, size), bool)  # [a, b]: a reaction whose rate reads a adds to b
-    feeds_nonlinearly = np.zeros((size, size), bool)
-    is_read = np.zeros(size, bool)  # by a nonlinear rate or an event
-    for reaction, change in zip(network.reactions, network.stoichiometry.T, strict=True):
-        counts = reaction.propensity.values("count")
-        links = np.ix_(counts, np.flatnonzero(change > 0))
-        feeds[links] = True
-        if not _is_linear_transition(reaction.propensity, change):
-            feeds_nonlinearly[links] = True
-            is_read[counts] = True
-    for event in network.events:
-        is_read[event.trigger.values("count")] = True
-        for _, value in event.assignments:
-            is_read[value.values("count")] = True
+    # A graph with a vertex for each species, each nonlinear reaction and each wide node, such as a shared sum.
+    # `fed_by[v]` lists the vertices that lead to v in one step.
+    fed_by: list[list[int]] = [[] for _ in range(size)]
+    vertex_of: dict[Expr, int] = {}
 
-    leads_to = reach(feeds)
-    matters = np.asarray(leads_to[:, is_read].any(axis=1))
-    starts_nonlinear_loop = (feeds_nonlinearly & leads_to.T).any(axis=1)
-    share_a_loop = leads_to & leads_to.T
-    return matters, share_a_loop[:, starts_nonlinear_loop].any(axis=1)
+    def read_by(expr: Expr) -> list[int]:
+        if expr.op == "count":
+            return [expr.value]
+        if len(expr.args) >= WIDE and expr in vertex_of:
+            return [vertex_of[expr]]
+        inputs = [vertex for arg in expr.args if "count" in arg.leaves for vertex in read_by(arg)]
+        if len(expr.args) < WIDE:
+            return inputs
+        vertex_of[expr] = len(fed_by)
+        fed_by.append(inputs)
+        return [vertex_of[expr]]
+
+    nonlinear = []
+    for reaction in network.reactions:
+        inputs = read_by(reaction.rate) + read_by(reaction.size)
+        if not _is_linear_transition(reaction):
+            nonlinear.append(len(fed_by))
+            fed_by.append(inputs)
+            inputs = nonlinear[-1:]
+        for index, amount in reaction.change:
+            if amount > 0:
+                fed_by[index] += inputs
+    read_by_events = [
+        vertex
+        for event in network.events
+        for expr in (event.trigger, *(value for _, value in event.assignments))
+        for vertex in read_by(expr)
+    ]
+
+    matters = np.zeros(len(fed_by), dtype=bool)
+    matters[_depth_first(fed_by, [*nonlinear, *read_by_events], [False] * len(fed_by))] = True
+    loops = _strong_components(fed_by)
+    return matters[:size], np.isin(loops[:size], loops[nonlinear])
 
 
-def _is_linear_transition(propensity: Expr, change: np.ndarray) -> bool:
+def _depth_first(links: list[list[int]], starts: Iterable[int], seen: list[bool]) -> list[int]:
+    """List the vertices that `starts` lead to and that are not yet `seen`, in the order in which each is finished."""
+    finished = []
+    path = [(-1, iter(starts))]
+    while path:
+        for vertex in path[-1][1]:
+            if not seen[vertex]:
+                seen[vertex] = True
+                path.append((vertex, iter(links[vertex])))
+                break
+        else:
+            finished.append(path.pop()[0])
+    return finished[:-1]
+
+
+def _strong_components(links: list[list[int]]) -> np.ndarray:
+    """Label the vertices, so that two have the same label if each leads to the other. This is Kosaraju's algorithm."""
+    backwards: list[list[int]] = [[] for _ in links]
+    for vertex, neighbours in enumerate(links):
+        for neighbour in neighbours:
+            backwards[neighbour].append(vertex)
+    labels = np.zeros(len(links), dtype=int)
+    seen = [False] * len(links)
+    for vertex in reversed(_depth_first(links, range(len(links)), [False] * len(links))):
+        if not seen[vertex]:
+            labels[_depth_first(backwards, [vertex], seen)] = vertex
+    return labels
+
+
+def _is_linear_transition(reaction: Reaction) -> bool:
     """Whether a reaction reads no count, or is in proportion to one that it uses up, and makes no more than it uses."""
-    above, below = factors(propensity)
-    if any("count" in factor.leaves for factor in below):
-        return False
-    with_counts = [factor for factor in above if "count" in factor.leaves]
-    if not with_counts:
-        return True
-    if len(with_counts) > 1 or with_counts[0].op != "count":
-        return False
-    used = -change[with_counts[0].value]
-    made = change[change > 0].sum()
-    return bool(used > 0 and made <= used)
+    source = reaction.source
+    if "count" in reaction.rate.leaves or source is None:
+        above, below = factors(reaction.propensity)
+        with_counts = [factor for factor in above if "count" in factor.leaves]
+        if any("count" in factor.leaves for factor in below):
+            return False
+        if not with_counts:
+            return True
+        if len(with_counts) > 1 or with_counts[0].op != "count":
+            return False
+        source = with_counts[0].value
+    used = made = 0.0
+    for index, amount in reaction.change:
+        if index == source:
+            used -= amount
+        if amount > 0:
+            made += amount
+    return used > 0 and made <= used

@@ -16,9 +16,10 @@ every value of the parameters. `time_segments` works out the numbers that go wit
 
 import enum
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from opioidsim.core.expressions.tree import COMPARISONS, ONE, Expr, factors, quotient
+from opioidsim.core.expressions.tree import COMPARISONS, ONE, Expr, factors, quotient, remembered, replace_all
 
 _CONSTANT_LEAVES = frozenset(["num", "name"])
 _STATE_FREE_LEAVES = frozenset(["num", "name", "time"])
@@ -57,7 +58,17 @@ class Formulas:
 
     def in_time(self, expr: Expr) -> Expr:
         """Write out the forcings of a separated expression, so that time shows in it."""
-        return expr.replace(lambda node: self.forcings[node.value] if node.op == "forcing" else None)
+        return self.all_in_time([expr])[0]
+
+    def all_in_time(self, exprs: Iterable[Expr]) -> tuple[Expr, ...]:
+        """Do that for several expressions, which go on sharing what they shared."""
+
+        def write_out(node: Expr) -> Expr | None:
+            if "forcing" not in node.leaves:
+                return node
+            return self.forcings[node.value] if node.op == "forcing" else None
+
+        return replace_all(exprs, write_out) if self.forcings else tuple(exprs)
 
     def in_parameters(self, expr: Expr) -> Expr:
         """Write out both its forcings and its coefficients, so that it has the model's parameters again."""
@@ -67,35 +78,37 @@ class Formulas:
 @functools.lru_cache(maxsize=128)
 def separate(exprs: tuple[Expr, ...]) -> Formulas:
     """Pull the coefficients and forcings out of `exprs`. Those that are equal share an index."""
-    coefficients: dict[Expr, int] = {}
-    forcings: dict[Expr, int] = {}
+    coefficients: dict[Expr, Expr] = {}
+    forcings: dict[Expr, Expr] = {}
 
     # `Expr.replace` works from the top down, so these two are offered the largest part of each kind first.
     def pull_coefficient(node: Expr) -> Expr | None:
         if node.op in ("num", "rows") or _kind(node) != _Kind.COEFFICIENT:
             return None
-        return Expr("coef", value=_index_in(coefficients, node))
+        return _leaf_for(node, "coef", coefficients)
 
     def pull_either(node: Expr) -> Expr | None:
+        if not node.leaves <= _STATE_FREE_LEAVES:
+            return None
         if _kind(node) != _Kind.FORCING:
             return pull_coefficient(node)
-        return Expr("forcing", value=_index_in(forcings, node.replace(pull_coefficient)))
+        return _leaf_for(node.replace(pull_coefficient), "forcing", forcings)
 
-    separated = tuple(_regroup(expr).replace(pull_either) for expr in exprs)
+    separated = replace_all(map(_regroup, exprs), pull_either)
     return Formulas(separated, tuple(coefficients), tuple(forcings))
 
 
 @functools.lru_cache(maxsize=128)
 def separate_constants(exprs: tuple[Expr, ...]) -> Formulas:
     """Pull out only what never changes, and leave time where it is. The result needs no time segments."""
-    constants: dict[Expr, int] = {}
+    constants: dict[Expr, Expr] = {}
 
     def pull_constant(node: Expr) -> Expr | None:
         if node.op in ("num", "rows") or not node.leaves <= _CONSTANT_LEAVES:
             return None
-        return Expr("coef", value=_index_in(constants, node))
+        return _leaf_for(node, "coef", constants)
 
-    separated = tuple(_regroup(expr).replace(pull_constant) for expr in exprs)
+    separated = replace_all(map(_regroup, exprs), pull_constant)
     return Formulas(separated, tuple(constants), ())
 
 
@@ -105,9 +118,12 @@ def is_time_switch(expr: Expr) -> bool:
     return is_step and "time" in expr.leaves and expr.leaves <= _STATE_FREE_LEAVES
 
 
-def _index_in(indices: dict[Expr, int], expr: Expr) -> int:
-    """Return the index of `expr`. One that is new gets the next index."""
-    return indices.setdefault(expr, len(indices))
+def _leaf_for(part: Expr, kind: str, leaves: dict[Expr, Expr]) -> Expr:
+    """Return the leaf that stands for a part of a rate. One that is new gets the next index."""
+    leaf = leaves.get(part)
+    if leaf is None:
+        leaf = leaves[part] = Expr(kind, value=len(leaves))
+    return leaf
 
 
 def _kind(expr: Expr) -> _Kind:
@@ -120,27 +136,27 @@ def _kind(expr: Expr) -> _Kind:
     return max(map(_kind, expr.args))
 
 
+@remembered
 def _regroup(expr: Expr) -> Expr:
     """Reorder each product as (coefficients) * (factors of the state) * (forcings), so that few parts are pulled."""
-    if _kind(expr) != _Kind.STATE:
+    if expr.leaves <= _STATE_FREE_LEAVES:
         return expr
     if expr.op in ("add", "neg"):
-        return Expr(expr.op, *map(_regroup, expr.args))
+        return expr.with_args(map(_regroup, expr.args))
     if expr.op not in ("mul", "div"):
         return expr  # reordering changes rounding, and a test such as `A > 0.05` must round exactly as written
 
-    above, below = (_by_kind(side) for side in factors(expr))
-    if not above[_Kind.STATE] and not below[_Kind.STATE]:
-        return ONE
-    coefficient = quotient(above[_Kind.COEFFICIENT], below[_Kind.COEFFICIENT])
-    forcing = quotient(above[_Kind.FORCING], below[_Kind.FORCING])
-    state_above = [_regroup(factor) for factor in above[_Kind.STATE]]
-    state_below = [_regroup(factor) for factor in below[_Kind.STATE]]
-    return quotient([coefficient, *state_above, forcing], state_below)
+    above, below = factors(expr)
+    coefficients_above, forcings_above, state_above = _by_kind(above)
+    coefficients_below, forcings_below, state_below = _by_kind(below)
+    coefficient = quotient(coefficients_above, coefficients_below)
+    forcing = quotient(forcings_above, forcings_below) if forcings_above or forcings_below else ONE
+    return quotient([coefficient, *map(_regroup, state_above), forcing], list(map(_regroup, state_below)))
 
 
-def _by_kind(exprs: list[Expr]) -> dict[_Kind, list[Expr]]:
-    groups: dict[_Kind, list[Expr]] = {kind: [] for kind in _Kind}
+def _by_kind(exprs: list[Expr]) -> tuple[list[Expr], list[Expr], list[Expr]]:
+    """Sort factors into the coefficients, the forcings and the rest."""
+    groups: tuple[list[Expr], list[Expr], list[Expr]] = ([], [], [])
     for expr in exprs:
         groups[_kind(expr)].append(expr)
     return groups

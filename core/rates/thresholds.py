@@ -19,6 +19,7 @@ This module only reads expressions. Each engine follows the switches in its own 
 """
 
 import functools
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
@@ -36,6 +37,8 @@ from opioidsim.core.expressions.tree import (
     num,
     product,
     quotient,
+    remembered,
+    replace_all,
     total,
 )
 from opioidsim.core.model.reaction_network import ReactionNetwork
@@ -45,6 +48,7 @@ from .structure import Formulas
 # The kinds of switch. At a jump the rate is discontinuous, at a kink its slope is, and at a landmark it is only steep.
 JUMP, KINK, LANDMARK = "jump", "kink", "landmark"
 _TESTS = (*COMPARISONS, "and", "or", "not")
+_MAY_SWITCH = frozenset([*_TESTS, "floor", "abs", "min", "max", "if", "exp", "div", "pow"])
 _SIGMOID_WIDTH = 10.0  # over this much of its argument, a logistic curve goes from 1% to 99%
 _POWER_WIDTH = 5.0  # a power up to this is no sharper than the counts themselves
 _TRACE = 1e-13  # a share of the population that is too small to show in any result
@@ -110,7 +114,7 @@ class _SwitchFinder:
 
     def lock(self, expr: Expr) -> Expr:
         """Return the expression with each of its switches reading a level."""
-        if "count" not in expr.leaves or not expr.args:
+        if "count" not in expr.leaves or expr.operations.isdisjoint(_MAY_SWITCH):
             return expr
         if expr not in self._locked:
             self._locked[expr] = self._lock_operation(expr)
@@ -134,7 +138,7 @@ class _SwitchFinder:
             return Expr(op, self.lock(_as_test(condition)), self.lock(if_true), self.lock(if_false))
         for argument, width in _landmarks(expr):
             self._level(argument, LANDMARK, expr, width=width)
-        return Expr(op, *map(self.lock, args))
+        return expr.with_args(map(self.lock, args))
 
     def _lock_min_or_max(self, expr: Expr) -> Expr:
         """Write min(a, b) as `a if a - b < 0 else b`. With more operands, a is the minimum of all but the last."""
@@ -182,7 +186,7 @@ def _landmarks(expr: Expr) -> list[tuple[Expr, Expr]]:
         return []
     # A sum such as K ** n + A ** n, in a denominator or raised to a power, bends where one term overtakes the rest.
     denominator_or_base = expr.args[1] if expr.op == "div" else expr.args[0]
-    sums = [factor.args for factor in factors(denominator_or_base)[0] if factor.op == "add"]
+    sums = [factor.args for factor in factors(denominator_or_base)[0] if factor.op == "add" and _has_curve(factor)]
     landmarks = []
     for terms in sums:
         for k, term in enumerate(terms):
@@ -217,6 +221,11 @@ def _without_sign(expr: Expr) -> Expr:
     return expr.args[0] if expr.op == "neg" else expr
 
 
+@remembered
+def _has_curve(summed: Expr) -> bool:
+    return any(term.args and _is_curved(term) for term in summed.args)
+
+
 def _is_curved(term: Expr) -> bool:
     """Whether a term has a power of the counts, either as such or as a repeated factor."""
     with_counts = [factor for factor in factors(term)[0] if "count" in factor.leaves]
@@ -241,7 +250,9 @@ def draining(network: ReactionNetwork) -> list[int]:
     return [
         j
         for j, reaction in enumerate(network.reactions)
-        if reaction.source is not None and _order(reaction.rate, [reaction.source], network.values) <= -1
+        if _order_range(reaction.rate, 1)[0] <= -1
+        and reaction.source is not None
+        and _order(reaction.rate, [reaction.source], network.values, {}) <= -1
     ]
 
 
@@ -252,14 +263,23 @@ def soften_shared_drains(network: ReactionNetwork) -> ReactionNetwork:
     one's share is 0 / 0. With the trace, they keep a trace of people too, and each passes on just what flows in, as in
     a stochastic run.
     """
+    suspects = [j for j, reaction in enumerate(network.reactions) if _order_range(reaction.rate, 2)[0] <= -1]
+    if not suspects:
+        return network
     all_species = range(len(network.species))
-    single_drains = draining(network)
+    single_drains = set(draining(network))
     reactions = list(network.reactions)
-    for j, reaction in enumerate(network.reactions):
-        if reaction.source is None or j in single_drains:
-            continue
-        if _order(reaction.rate, all_species, network.values) <= -1:
-            reactions[j] = replace(reaction, rate=reaction.rate.replace(_pad_shared_denominator))
+    known: dict[Expr, float] = {}
+    shared_drains = [
+        j
+        for j in suspects
+        if reactions[j].source is not None
+        and j not in single_drains
+        and _order(reactions[j].rate, all_species, network.values, known) <= -1
+    ]
+    padded = replace_all([reactions[j].rate for j in shared_drains], _pad_shared_denominator)
+    for j, rate in zip(shared_drains, padded, strict=True):
+        reactions[j] = replace(reactions[j], rate=rate)
     if tuple(reactions) == network.reactions:
         return network
     return replace(network, reactions=tuple(reactions))
@@ -270,20 +290,60 @@ def _pad_shared_denominator(node: Expr) -> Expr | None:
     if node.op != "div":
         return None
     numerator, denominator = node.args
+    padded = _with_traces(denominator)
+    return None if padded is None else Expr("div", numerator.replace(_pad_shared_denominator), padded)
+
+
+@functools.lru_cache(maxsize=128)
+def _with_traces(denominator: Expr) -> Expr | None:
     counts = denominator.values("count")
     if len(counts) < 2:
         return None
-    padded = {count(index): total(count(index), product(num(_TRACE), POPULATION)) for index in counts}
-    return Expr("div", numerator.replace(_pad_shared_denominator), denominator.replace(padded.get))
+    trace = product(num(_TRACE), POPULATION)
+    return denominator.replace({count(index): total(count(index), trace) for index in counts}.get)
 
 
-def _order(expr: Expr, small: Collection[int], values: Mapping[str, float]) -> float:
-    """The power p for which the expression goes as x ** p when the `small` counts all go as x towards 0."""
+@remembered
+def _order_range(expr: Expr, small: int) -> tuple[float, float]:
+    """Bounds on `_order`, if `small` is 1 and any one count goes to 0, or if it is 2 and any number of them do.
+
+    They rule out most rates at once, with no walk through a shared sum for each of them.
+    """
+    if "count" not in expr.leaves:
+        return (_ORDER_OF_ZERO, _ORDER_OF_ZERO) if expr.op == "num" and expr.value == 0 else (0.0, 0.0)
+    if expr.op == "count":
+        return 0.0, 1.0
+    lows, highs = zip(*[_order_range(arg, small) for arg in expr.args], strict=True)
+    match expr.op:
+        case "mul":
+            return sum(lows), sum(highs)
+        case "div":
+            return lows[0] - highs[1], highs[0] - lows[1]
+        case "add" | "max" | "neg" | "abs":
+            some_count_stays = len({arg.value for arg in expr.args if arg.op == "count"}) > 1 and small == 1
+            return min(lows), min(*highs, 0.0) if some_count_stays else min(highs)
+        case "min" | "if" | "sqrt":
+            return min(*lows, 0.0), max(*highs, 0.0)
+        case "pow" if (lows[0], highs[0]) != (0, 0):
+            return -math.inf, math.inf  # it depends on the exponent's value
+    return 0.0, 0.0
+
+
+def _order(expr: Expr, small: Collection[int], values: Mapping[str, float], known: dict[Expr, float]) -> float:
+    """The power p for which the expression goes as x ** p when the `small` counts all go as x towards 0.
+
+    `known` keeps the answers for these `small` counts.
+    """
     if "count" not in expr.leaves:
         return _ORDER_OF_ZERO if expr == ZERO else 0.0
     if expr.op == "count":
         return 1.0 if expr.value in small else 0.0
-    orders = [_order(arg, small, values) for arg in expr.args]
+    if expr not in known:
+        known[expr] = _order_of_operation(expr, [_order(arg, small, values, known) for arg in expr.args], values)
+    return known[expr]
+
+
+def _order_of_operation(expr: Expr, orders: list[float], values: Mapping[str, float]) -> float:
     match expr.op:
         case "mul":
             return sum(orders)

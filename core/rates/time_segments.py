@@ -19,15 +19,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from opioidsim.core.errors import LimitError
-from opioidsim.core.expressions.evaluate import evaluate
+from opioidsim.core.expressions.evaluate import evaluate, evaluate_all
 from opioidsim.core.expressions.interval_arithmetic import enclose
 from opioidsim.core.expressions.rounding import with_growth_once
-from opioidsim.core.expressions.tree import TIME, ZERO, Expr
+from opioidsim.core.expressions.tree import TIME, ZERO, Expr, nodes
 from opioidsim.core.typing import Floats
 
 from .structure import Formulas, is_time_switch
 
 MAX_SEGMENTS = 200_000
+MAX_NUMBERS = 100_000_000  # in the rows of all segments together, which is 0.8 GB
 _MAX_UNDECIDED_SPANS = MAX_SEGMENTS // 4
 _SAME_TIME_TICKS = 4  # breakpoints that are only so many floats apart differ by rounding alone
 _MIN_SEGMENT_TICKS = 64  # a segment that spans only so many floats is not halved again
@@ -35,11 +36,12 @@ _MAX_SWING = 1 / 8  # the part of its whole range that any term may cross in one
 _ROUNDING_NOISE = 1e-13  # a term whose relative change is less than this is level
 _SIMPSON_ERROR = 1e-7  # the relative error of Simpson's rule that a segment may leave
 _NEAR_OVERFLOW = 1e250
+_COLUMNS_AT_ONCE = 256  # which bounds the memory for their values
 _SHORT_ROW = 1 / 256  # the part of the run below which a table's row is not halved only because it is steep
 _NO_NEW_PEAKS = ("add", "neg", "mul", "min", "max", "abs", "if")  # operations with no peak that their operands hide
 _TOO_MANY_SEGMENTS = (
     f"The rates change too often: following them takes more than {MAX_SEGMENTS:,} time segments. "
-    "Shorten the run, or replace the fastest oscillation by its average."
+    "Shorten the run, give the tables fewer rows, or replace the fastest oscillation by its average."
 )
 
 
@@ -65,13 +67,33 @@ def make_schedule(formulas: Formulas, values: Mapping[str, float], until: float,
     breakpoints = _breakpoints(formulas, values, start, until)
     edges = np.concatenate([[start], breakpoints, [until]])
     midpoints = (edges[:-1] + edges[1:]) / 2
+    _check_size(formulas, len(midpoints))
     table = np.zeros((len(midpoints), max(formulas.width, 1)))  # a kernel needs a row to point to, even if unused
-    for k, coefficient in enumerate(formulas.coefficients):
-        table[:, k] = evaluate(coefficient, name=values, time=midpoints)
+    _fill_coefficients(table, formulas, values, midpoints)
     if formulas.forcings:
         with np.errstate(all="ignore"):
             edges, table = _refine(formulas, edges, table)
     return Schedule(edges, table, breakpoints)
+
+
+def _check_size(formulas: Formulas, segments: int) -> None:
+    """Refuse a schedule that would be too large to hold."""
+    if segments > MAX_SEGMENTS:
+        raise LimitError(_TOO_MANY_SEGMENTS)
+    if segments * formulas.width > MAX_NUMBERS:
+        raise LimitError(
+            f"The rates change too often for a model of this size: {segments:,} time segments, with "
+            f"{formulas.width:,} numbers in each, are past the limit of {MAX_NUMBERS:,} numbers. Shorten the run, "
+            "give the tables fewer rows, or let fewer parameters differ between groups."
+        )
+
+
+def _fill_coefficients(table: Floats, formulas: Formulas, values: Mapping[str, float], times: Floats) -> None:
+    """Write into each row of `table` the coefficients at one of the `times`."""
+    for first in range(0, len(formulas.coefficients), _COLUMNS_AT_ONCE):
+        coefficients = formulas.coefficients[first : first + _COLUMNS_AT_ONCE]
+        for k, column in enumerate(evaluate_all(coefficients, name=values, time=times), start=first):
+            table[:, k] = column
 
 
 def with_instants(schedule: Schedule, formulas: Formulas, values: Mapping[str, float], columns: list[int]) -> Schedule:
@@ -84,8 +106,7 @@ def with_instants(schedule: Schedule, formulas: Formulas, values: Mapping[str, f
     segments = np.searchsorted(schedule.edges, instants)
     rows_inside = schedule.table[segments]
     rows_at_instant = rows_inside.copy()
-    for k, coefficient in enumerate(formulas.coefficients):
-        rows_at_instant[:, k] = evaluate(coefficient, name=values, time=instants)
+    _fill_coefficients(rows_at_instant, formulas, values, instants)
     differs = (np.nan_to_num(rows_at_instant[:, columns]) != np.nan_to_num(rows_inside[:, columns])).any(axis=1)
     just_after = np.maximum(np.nextafter(instants[differs], np.inf), 1e-300)  # the float after 0 is subnormal
     return Schedule(
@@ -100,7 +121,8 @@ def _breakpoints(formulas: Formulas, values: Mapping[str, float], start: float, 
     jumps = [np.empty(0)]
     for switch in _time_switches(formulas):
         if _is_table(switch):
-            jumps.append(switch.args[1].value.jumps)
+            rows = switch.args[1].value.jumps
+            jumps.append(rows[rows.searchsorted(start) : rows.searchsorted(until)])
         elif "time" in switch.replace(lambda node: ZERO if _is_table(node) else None).leaves:
             jumps.append(np.array(_jump_times(switch, values, start, until)))
         # Any other switch, such as `supply > 0.5`, can change only where one of its tables does.
@@ -170,12 +192,13 @@ def _jump_times(switch: Expr, values: Mapping[str, float], start: float, until: 
 def _refine(formulas: Formulas, edges: Floats, table: Floats) -> tuple[Floats, Floats]:
     """Halve segments until every forcing is smooth and nearly level in each, and fill in the forcings' bounds."""
     # The terms inside a forcing are watched as well, since a narrow peak may show in them first.
-    terms = {node for forcing in formulas.forcings for node in forcing.walk() if "time" in node.leaves}
+    terms = {node for node in nodes(formulas.forcings) if "time" in node.leaves}
+    low_columns = {forcing: formulas.low_column(k) for k, forcing in enumerate(formulas.forcings)}
     # On the long plateau of a steep sigmoid, an overflowing exponential would give wide bounds, which would call for
     # thousands of segments. The terms are then bounded in a form that avoids it.
     steep = any(np.max(_bounds(term, edges, table)[1]) > _NEAR_OVERFLOW for term in terms if term.op == "exp")
     # A linear table may cross its whole range in every row. Halving thousands of short rows would gain nothing.
-    tables = {k for k, coefficient in enumerate(formulas.coefficients) if coefficient.values("rows")}
+    tables = {k for k, coefficient in enumerate(formulas.coefficients) if "step" in coefficient.operations}
     from_tables = {term for term in terms if _has_no_new_peaks(term) and not tables.isdisjoint(term.values("coef"))}
     while True:
         starts, ends = edges[:-1], edges[1:]
@@ -188,15 +211,14 @@ def _refine(formulas: Formulas, edges: Floats, table: Floats) -> tuple[Floats, F
                 whole_range = most[bounded].max() - least[bounded].min()
                 swings = bounded & (most - least > _MAX_SWING * whole_range + _ROUNDING_NOISE * np.abs(most))
                 split |= swings & is_long if term in from_tables else swings
-            if term in formulas.forcings:
-                column = formulas.low_column(formulas.forcings.index(term))
+            if term in low_columns:
+                column = low_columns[term]
                 table[:, column], table[:, column + 1] = least, most
                 split |= _is_rough(term, edges, table, bounded)
         split &= ends - starts > np.maximum(_MIN_SEGMENT_TICKS * np.spacing(ends), 1e-18 * edges[-1])
         if not split.any():
             return edges, table
-        if len(starts) + split.sum() > MAX_SEGMENTS:
-            raise LimitError(_TOO_MANY_SEGMENTS)
+        _check_size(formulas, len(starts) + int(split.sum()))
         edges = np.sort(np.concatenate([edges, (starts + ends)[split] / 2]))
         table = np.repeat(table, np.where(split, 2, 1), axis=0)
 
@@ -208,7 +230,9 @@ def _has_no_new_peaks(term: Expr) -> bool:
 
 def _bounds(term: Expr, edges: Floats, table: Floats) -> tuple[Floats, Floats]:
     """The least and the most that a term can be in each segment."""
-    return enclose(term, coef=[(column, column) for column in table.T], time=(edges[:-1], edges[1:]))
+    return enclose(
+        term, coef={k: (table[:, k], table[:, k]) for k in term.values("coef")}, time=(edges[:-1], edges[1:])
+    )
 
 
 def _is_rough(forcing: Expr, edges: Floats, table: Floats, bounded: np.ndarray) -> np.ndarray:
