@@ -62,6 +62,11 @@ def group_name(label: str) -> str:
     return " ".join(re.sub(r"[\[\],*]", " ", label).split())
 
 
+def without_marks(label: str) -> str:
+    """Drop a footnote's mark or a stray full stop, so that a row for "Ohio*" counts as one for "Ohio"."""
+    return label.rstrip(" .*†‡") or label
+
+
 def group_key(label: str) -> str:
     """Reduce a label or a group's name to what must agree for the two to be the same group."""
-    return group_name(clean(label).replace("_", " ")).casefold()
+    return group_name(without_marks(clean(label)).replace("_", " ")).casefold()

@@ -13,7 +13,7 @@ import numpy as np
 
 from opioidsim.core.errors import DataError, shorten, suggest
 
-from .columns import CODE, label_meant, number_texts, plain_words, read_cell
+from .columns import CODE, label_meant, number_texts, plain_words, read_cell, without_marks
 from .layout import Table, find_table, mostly_numbers, names_time
 from .numbers import decimal_mark, number_text, proven_decimal_marks
 from .sheets import Sheet
@@ -131,7 +131,7 @@ class Selection:
                 matching = {label for label in labels if _equals(label, value)}
             else:
                 meant = label_meant(f"{self.source}: {heading}", labels, value)
-                matching = {label for label in labels if label.casefold() == meant}
+                matching = {label for label in labels if without_marks(label.casefold()) == without_marks(meant)}
             if not matching:
                 raise DataError(
                     f"{self.source}: no row has {heading} = {shorten(value)}. {suggest(str(value), labels)}"

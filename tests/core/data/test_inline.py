@@ -62,6 +62,7 @@ def test_tables_without_a_file_are_returned_as_they_are(tmp_path):
             {"column": "rate", "where": {"state": "Ohio"}},
             ["2019", "2020"],
         ),
+        ("state,year,rate\nOhio,2019,1.5\nOhio*,2020,2", {"where": {"state": "Ohio"}}, ["2019", "2020"]),
         ("fips,year,rate\n01,2019,1.5\n02,2019,n/a\n01,2020,2", {"where": {"fips": 1}}, ["2019", "2020"]),
     ],
 )

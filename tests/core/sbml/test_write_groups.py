@@ -94,8 +94,9 @@ def test_groups_with_mixing_get_our_answer():
     assert peer(model, 5) == pytest.approx(ours, rel=1e-6)
 
 
-def test_a_sum_over_contacts_is_written_once():
-    assert osim.to_sbml(towns(12)).count("1 <sep/> -100") <= 2 * 12
+def test_shares_of_groups_are_written_in_proportion_to_the_groups_and_not_to_their_square():
+    few, twice_as_many = (osim.to_sbml(towns(count)).count("<divide/>") for count in (10, 20))
+    assert twice_as_many < 3 * few
 
 
 def test_other_randomness_is_named():
