@@ -11,6 +11,7 @@ compartment, and a *reaction* is a transition: the code uses the words of SBML, 
 Reading order:
 
 1. `engine.py` is what `simulate` calls, and `integrate.py` collects the solution at the output times.
+   `outputs.py` adds up the model's costs and other outputs along it.
 2. `vector_field.py` evaluates the fluxes. `jacobian.py` and `derivatives.py` differentiate them exactly.
 3. `solver/` takes the steps, with SciPy's LSODA, and deals with thresholds and very small counts.
 4. `steady_states/` finds equilibria, their stability, R0 and bifurcation diagrams.

@@ -1,10 +1,13 @@
 """The deterministic engine: the model as an ordinary differential equation."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from opioidsim.core.engine import Engine, Problem, Sample
+from opioidsim.core.errors import warn
 from opioidsim.core.parallel import Progress
+from opioidsim.core.results.run import Paths
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,8 @@ class ODE(Engine):
     name = "ode"
     label = "ODE"
     stochastic = False
+    runs_interventions = True
+    resumes = True
     default_replicates = 1
     default_pairs = 1
     seconds_per_event = 0.0
@@ -23,7 +28,15 @@ class ODE(Engine):
         """Accept every problem: the solver finds a bad rate as it goes, and says where."""
 
     def sample(self, problem: Problem, replicates: range, *, seed: int, workers: int, progress: Progress) -> Sample:
-        """Solve the ODE, which gives one path whatever the seed."""
+        """Solve the ODE, which gives one path whatever the seed, or one from each replicate of a resumed run."""
         from .integrate import integrate  # SciPy is slow to import
 
-        return Sample(integrate(problem.network, problem.times))
+        if problem.checkpoint is None:
+            return Sample(integrate(problem.network, problem.times))
+        warn_once = functools.cache(warn)
+        parts = []
+        for replicate in replicates:
+            network = replace(problem.network, initial=problem.start_of(replicate))
+            parts.append(integrate(network, problem.times, warn=warn_once, start=problem.start_time))
+            progress(len(parts) / len(replicates))
+        return Sample(Paths.joined(parts))

@@ -5,11 +5,12 @@
 - `whole_path` gives a path that can be read at any time, for the analyses that follow it.
 
 Each is a loop over the steps of a `Solver` (see `solver/lsoda.py`). The solver chooses its steps by their errors
-alone, and the outputs are interpolated within them.
+alone, and the outputs are interpolated within them. Each makes the network's interventions, and begins with the
+network's initial counts at the time `start`, which is 0 unless an earlier run is being resumed.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.results.run import Paths
 from opioidsim.core.typing import Floats
 
+from .outputs import RunningTotals
 from .solver.legs import Leg, Step
 from .solver.lsoda import Solver, solving
 
@@ -36,16 +38,20 @@ def integrate(
     rtol: float = RELATIVE_TOLERANCE,
     check: bool = True,
     warn: Callable[[str], None] = warn,
+    start: float = 0.0,
 ) -> Paths:
-    """Return the counts and the cumulative flows at `times`, as one replicate.
+    """Return the counts, the cumulative flows and the model's outputs at `times`, as one replicate.
 
     Without `check`, negative rates and amounts pass without an error or a warning.
     """
     with solving():
-        solver = Solver(network, times[-1] or 1.0, rtol)  # it needs some span, even if only t = 0 is wanted
+        solver = Solver(network, _end(times, start), rtol, start=start)
         outputs = _Outputs(solver, times)
+        totals = RunningTotals(network.weights, times) if network.tallies else None
         signs = _Signs(solver, warn, active=check)
         for step in solver.steps():
+            if totals is not None:
+                totals.add(step)
             if outputs.record(step):
                 break
             signs.check(step)
@@ -55,7 +61,13 @@ def integrate(
                 f"{network.source}: {threshold} acts only through a stage before it, so the ODE overshoots "
                 f"it ever less and ever more often. From t = {since:.4g}, that last ripple is left out."
             )
-        return outputs.paths(signs.peaks, rtol)
+        paths = outputs.paths(signs.peaks, rtol)
+    return paths if totals is None else replace(paths, outputs=totals.totals(paths.flows[:, 0])[:, None])
+
+
+def _end(times: Floats, start: float) -> float:
+    """Return the time up to which to solve. The solver needs some span, even if only the start is wanted."""
+    return times[-1] if times[-1] > start else start + 1.0
 
 
 @dataclass(frozen=True)
@@ -72,13 +84,13 @@ class RoughPath:
     at_thresholds: float
 
 
-def rough_path(network: ReactionNetwork, times: Floats) -> RoughPath:
+def rough_path(network: ReactionNetwork, times: Floats, *, start: float = 0.0) -> RoughPath:
     """Solve cheaply, for estimates of work. It gives up after a fixed effort, so that nobody waits for it."""
     size = len(network.species)
     at_thresholds = 0.0
     stretch = 1.0
     with solving():
-        solver = Solver(network, times[-1] or 1.0, _ROUGH_TOLERANCE, rough=True)
+        solver = Solver(network, _end(times, start), _ROUGH_TOLERANCE, rough=True, start=start)
         outputs = _Outputs(solver, times)
         try:
             for taken, step in enumerate(solver.steps()):
@@ -87,7 +99,7 @@ def rough_path(network: ReactionNetwork, times: Floats) -> RoughPath:
                     break
                 effort = taken * (_ROUGH_SWITCHING if solver.switching.switches else 1)
                 if effort > _ROUGH_STEPS or solver.switch_log.total > _ROUGH_SWITCHES:
-                    stretch = times[-1] / max(step.end, 1e-3 * times[-1])
+                    stretch = (times[-1] - start) / max(step.end - start, 1e-3 * (times[-1] - start))
                     break
         except OpioidsimError:
             # The engine reports the cause, if its path gets that far. So only the time well before it counts.
@@ -152,7 +164,8 @@ class _Signs:
         self.suspects = [j for j, safe in enumerate(solver.kinetics.safe) if not safe]
         self.warned = False
         if active:
-            self.network.check_start()
+            if solver.time == 0:
+                self.network.check_start()
             solver.kinetics.check_time_only_rates(allow_split=True)
 
     def check(self, step: Step) -> None:
@@ -228,12 +241,15 @@ class Piece:
         return crossed if (np.abs(later - earlier) > 1e-9 * np.abs(earlier).sum()).any() else []
 
 
-def whole_path(network: ReactionNetwork, until: float, rtol: float) -> list[Piece]:
-    """Return the path up to `until` as smooth pieces."""
+def whole_path(network: ReactionNetwork, until: float, rtol: float, *, start: float = 0.0) -> list[Piece]:
+    """Return the path up to `until` as smooth pieces.
+
+    A piece begins after the interventions in its `leg.intervened`. If there are any at `until`, the last has no length.
+    """
     edges: dict[Leg, list[float]] = {}
     interpolants: dict[Leg, list[Any]] = {}
     with solving():
-        solver = Solver(network, until, rtol)
+        solver = Solver(network, until, rtol, start=start)
         signs = _Signs(solver, warn, active=True)
         for step in solver.steps():
             edges.setdefault(step.leg, [step.start]).append(step.end)

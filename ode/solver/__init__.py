@@ -12,4 +12,5 @@ Reading order:
    `crossing.py` finds the moment at which a regime ends.
 5. `filippov.py` chooses the next regime, and `chatter.py` stops a path that switches without end.
 6. `small_counts.py` keeps tiny counts accurate.
+7. `interventions.py` moves people at given times, and `short_stretches.py` makes long tables quick.
 """

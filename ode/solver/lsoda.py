@@ -1,10 +1,12 @@
 """Step along the ODE's path with SciPy's LSODA.
 
 LSODA assumes smooth rates and fixed tolerances. So it is started afresh, on a new *leg*, wherever either changes: at
-a breakpoint in time, at a switch of the state (see `regime.py`), at an SBML event, and when a count has become very
-small (see `small_counts.py`). It is also started afresh if it fails or crawls (see `retries.py`). In outline:
+a breakpoint in time, at an intervention, at a switch of the state (see `regime.py`), at an SBML event, and when a count
+has become very small (see `small_counts.py`). It is also started afresh if it fails or crawls (see `retries.py`).
+Between the rows of a long table, a Runge-Kutta method stands in for it (see `short_stretches.py`). In outline:
 
     for each stretch between breakpoints:
+        make the interventions that are due
         until the end of the stretch:
             start LSODA, with the present regime and floors
             take steps, until one of them passes the end of the regime or needs new floors
@@ -20,9 +22,10 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.integrate import LSODA, OdeSolver, Radau
+from scipy.integrate import OdeSolver, Radau
 
 from opioidsim.core.errors import LimitError
+from opioidsim.core.lowering.interventions import Jump
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.rates.triggers import settle
 from opioidsim.core.typing import Floats
@@ -32,9 +35,11 @@ from .chatter import Pace, SwitchLog, check_pace
 from .crossing import first_exit
 from .equations import Equations
 from .filippov import choose_regime
-from .legs import Leg, Step, stretches
+from .interventions import Intervened, intervene
+from .legs import Leg, Step, cut_stretches, stretches
 from .regime import Regime
 from .retries import LOOK_FOR_STIFFNESS, MOST_RADAU_STEPS, Retries, barely_moves, cautious_step, limited_by_stability
+from .short_stretches import MANY_STRETCHES, Ladder
 from .small_counts import NEGLIGIBLE, USUAL_FLOOR, SmallCounts
 from .switching import TRACE, Switching
 
@@ -54,7 +59,7 @@ def solving() -> Iterator[None]:
 
 
 class Solver:
-    """One integration, from t = 0 to `until`.
+    """One integration, from the network's initial counts at the time `start`, to `until`.
 
     `time` and `y` are where it has got to, and `y` holds the counts and then the cumulative flows. If it gave up
     following a path that chatters, `averaged` says from when, and at which threshold.
@@ -64,7 +69,14 @@ class Solver:
     """
 
     def __init__(
-        self, network: ReactionNetwork, until: float, rtol: float, *, rough: bool = False, horizon: float = 0.0
+        self,
+        network: ReactionNetwork,
+        until: float,
+        rtol: float,
+        *,
+        rough: bool = False,
+        horizon: float = 0.0,
+        start: float = 0.0,
     ) -> None:
         self.network = network
         self.rtol = rtol
@@ -75,12 +87,22 @@ class Solver:
         self.equations = Equations(self.field, Regime(self.switching, 0, np.zeros((0, 1))))
         self.small = None if rough else SmallCounts(self.field, rtol, horizon or until)
 
-        self.time = 0.0
+        self._due: dict[float, list[Jump]] = {}  # the jumps that are still to be made, by time
+        for jump in network.jumps(until):
+            if jump.time >= start:
+                self._due.setdefault(jump.time, []).append(jump)
+        self._stretches = list(cut_stretches(stretches(self.kinetics.schedule), start, list(self._due)))
+        has_tables = any(coefficient.values("rows") for coefficient in self.kinetics.formulas.coefficients)
+        self._ladder = Ladder(many=(has_tables or bool(self._due)) and len(self._stretches) > MANY_STRETCHES)
+
+        self.time = start
         self.y = np.concatenate([network.initial, np.zeros(len(network.reactions))])
         self.switch_log = SwitchLog()
         self.averaged: tuple[float, str] | None = None
         self._triggered = np.array([event.initially_true for event in network.events], dtype=bool)
         self._crossed: list[int] = []  # the switches whose crossing ended the last leg
+        self._intervened: list[Intervened] = []  # since the last step
+        self._floors: Floats | None = None  # those of the last leg, if it ended with no call for new ones
         self._retries = Retries()
         self._radau_next = False
         self._steps = 0
@@ -95,15 +117,22 @@ class Solver:
         return self.equations.counts(y)
 
     def steps(self) -> Iterator[Step]:
-        """Yield every step up to `until`. Take them within `solving()`."""
-        for stretch in stretches(self.kinetics.schedule):
+        """Yield every step up to `until`. Take them within `solving()`.
+
+        After an intervention at `until` itself, there is one more step, which takes no time.
+        """
+        for stretch in self._stretches:
             self.time = stretch.start
             self._steps = 0
             self._retries = Retries()
             self.switch_log.begin_stretch()
+            self._ladder.begin_stretch()
             self._switch(stretch.first_segment, self._as_stated)
             while self.time < stretch.end:
                 yield from self._leg(stretch.end, stretch.longest_step)
+        if self.time in self._due:
+            self._switch(self.regime.segment, self._as_stated)
+            yield from self._leg(self.time, np.inf)
 
     def _leg(self, end: float, longest: float, *, may_retake: bool = True) -> Iterator[Step]:
         """Start LSODA, and step until `end` or until it has to start again."""
@@ -116,6 +145,8 @@ class Solver:
         for taken in itertools.count(1):
             before, previous = self.y, stepper.t
             _try_step(stepper)  # this is the step itself: all that follows checks whether to keep it
+            if self._explicit_step_failed(stepper):
+                return
             if stepper.status == "failed" and self.equations.undefined_at is None and self._retries.try_again():
                 return
             self._check_step(stepper, leg)
@@ -129,7 +160,7 @@ class Solver:
                 yield from self._leg(time, longest, may_retake=False)
                 return
             yield Step(leg, self.time, time, before, after, stepper.dense_output)
-            self.time, self.y = time, after.copy()
+            self.time, self.y, self._intervened = time, after.copy(), []
 
             needs_new_floors = self._follow_small_counts(leg, before, reached - previous)
             if exit_at is not None:
@@ -140,15 +171,35 @@ class Solver:
                 self.y[: self.size] = self.counts(self.y)
                 return
             radau_is_done = isinstance(stepper, Radau) and taken == MOST_RADAU_STEPS
-            if needs_new_floors or radau_is_done or stepper.status != "running":
+            if needs_new_floors or radau_is_done:
                 return
+            if stepper.status != "running":
+                self._floors = leg.floors
+                return
+            if self._ladder.is_too_slow():
+                self._ladder.climb()
+                return
+
+    def _explicit_step_failed(self, stepper: OdeSolver) -> bool:
+        """If a Runge-Kutta step went wrong, leave it to the next method. Its trials stray far on stiff equations."""
+        if not self._ladder.explicit:
+            return False
+        if stepper.status != "failed" and self.equations.undefined_at is None:
+            return False
+        self.equations.undefined_at = None
+        self._ladder.climb()
+        return True
 
     def _begin_leg(self, longest: float) -> Leg:
         """Choose the floors, and so the absolute tolerances, for a new start."""
         crossed, self._crossed = self._crossed, []
+        floors, self._floors = self._floors, None
+        intervened = tuple(self._intervened)
         if self.small is None:
             floors = np.full(len(self.y), USUAL_FLOOR * max(self.network.population, 1))
-            return Leg(0.0, self.regime, longest, floors, crossed)
+            return Leg(0.0, self.regime, longest, floors, crossed, intervened)
+        if floors is not None and self._ladder.explicit and not intervened:  # new ones would cost as much as the row
+            return Leg(self.time, self.regime, longest, floors, crossed)
         if self.small.blurred.any():
             self._retries.blurred_starts += 1
         initial, flows = self.network.initial, self.y[self.size :]
@@ -157,7 +208,7 @@ class Solver:
         loose = barely_fed & self._retries.struggling
         floors = np.full(len(self.y), USUAL_FLOOR * self.small.size)
         floors[: self.size] = self.small.reset(self.regime, self.time, self.counts(self.y), loose)
-        return Leg(self.time, self.regime, longest, floors, crossed)
+        return Leg(self.time, self.regime, longest, floors, crossed, intervened)
 
     def _euler_step(self, leg: Leg, span: float, end: float) -> Iterator[Step]:
         """Cover a span that is hardly longer than the rounding of the clock."""
@@ -168,26 +219,31 @@ class Solver:
             return np.multiply.outer(before, np.ones_like(times))
 
         yield Step(leg, self.time, end, before, after, lambda: constant_path)
-        self.time, self.y = end, after
+        self.time, self.y, self._intervened = end, after, []
 
     def _start_stepper(self, leg: Leg, first: float, last: float) -> OdeSolver:
-        """Set up LSODA, or Radau if the last leg crawled, between two times on the leg's clock."""
-        method = Radau if self._radau_next else LSODA
+        """Set up the ladder's method, or Radau if the last leg crawled, between two times on the leg's clock."""
+
+        def drift(elapsed: float, y: Floats) -> Floats:
+            return self.equations.drift(leg.origin + elapsed, y)
+
+        tolerances = {"rtol": self.rtol, "atol": self.rtol * leg.floors, "max_step": leg.longest}
+        if self._ladder.explicit and not self._radau_next:
+            return self._ladder.method(drift, first, self.y, last, first_step=last - first, **tolerances)
+        method = Radau if self._radau_next else self._ladder.method
         first_step = None
         if self._radau_next or self._retries.failures:
             first_step = cautious_step(last - first, self.equations.fastest_relaxation(self.time, self.y))
         self._radau_next = False
         floors = None if self.small is None else leg.floors
         return method(
-            lambda elapsed, y: self.equations.drift(leg.origin + elapsed, y),
+            drift,
             first,
             self.y,
             last,
-            rtol=self.rtol,
-            atol=self.rtol * leg.floors,
             jac=lambda elapsed, y: self.equations.jacobian(leg.origin + elapsed, y, floors, elapsed),
-            max_step=leg.longest,
             first_step=first_step,
+            **tolerances,
         )
 
     def _check_step(self, stepper: OdeSolver, leg: Leg) -> None:
@@ -293,9 +349,12 @@ class Solver:
         self._switch(self.regime.segment, anticipating)
 
     def _switch(self, segment: int, switching: Switching) -> bool:
-        """Run any events that are due, and choose the regime from here on. Return whether an event ran."""
+        """Run the interventions and events that are due, and choose the next regime. Return whether an event ran."""
         self.switching = switching
         self.y = self.equations.onto_thresholds(self.time, self.y.copy())
+        for jump in self._due.pop(self.time, ()):
+            self._intervened.append(intervene(self.network, jump, self.y))
+            self._crossed = []  # the state may no longer be on those thresholds
         event_fired = self._run_events(segment)
         if not switching.switches:
             self.equations.regime = Regime(switching, segment, self.regime.levels)
