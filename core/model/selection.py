@@ -1,12 +1,12 @@
 """Turn the names of compartments and outputs that a caller gives to an analysis into positions in the network."""
 
-import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from opioidsim.core.errors import SettingsError
-from opioidsim.core.lowering.parts import by_whole, parts_of, require_parts
+from opioidsim.core.lowering.parts import by_whole, parts_of, require_parts, split_sum
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import names_in
 
@@ -30,31 +30,61 @@ def watched(model: AbstractModel, network: ReactionNetwork, compartments: Compar
     return tuple(sorted({index[part] for key in chosen for part in require_parts(key, index, "compartment")}))
 
 
-def read_output(network: ReactionNetwork, output: str | Sequence[str]) -> tuple[str, Floats, Floats]:
-    """Read an output such as "A + R": a sum of the counts of compartments and of the firings of transitions.
+class Terms(NamedTuple):
+    """A sum such as "A + R", as a weight of 1 or 0 for each species, each reaction and each entry of `[outputs]`."""
 
-    Return its label, a weight for each compartment, and a weight for each transition. A weight is 1 or 0. Where a
-    transition has the same name as a compartment, the name means the compartment, and `flow_` before it the transition.
+    label: str
+    compartments: Floats
+    transitions: Floats
+    outputs: Floats
+
+    def keys(self, network: ReactionNetwork) -> list[str]:
+        """List the results that add up to it, under the names that a sweep gives them."""
+        names = [*network.species]
+        names += [f"flow_{reaction.name}" for reaction in network.reactions]
+        names += [f"output_{tally.name}" for tally in network.tallies]
+        return [names[k] for k in np.flatnonzero(np.concatenate([self.compartments, self.transitions, self.outputs]))]
+
+
+def read_terms(network: ReactionNetwork, output: str | Sequence[str]) -> Terms:
+    """Read a sum of the counts of compartments, the firings of transitions, and the totals of the model's outputs.
+
+    A name that several of them share means the compartment, or failing that the transition. Put `flow_` before it for
+    the transition, and `output_` for the output.
     """
-    # The weights are laid out in one array, with the compartments first.
+    # The weights are laid out in one array, in the order of `Terms`.
     compartments = {key: i for i, key in enumerate(network.species)}
     transitions = {reaction.name: len(compartments) + j for j, reaction in enumerate(network.reactions)}
-    positions = transitions | compartments
+    first_output = len(compartments) + len(network.reactions)
+    outputs = {tally.name: first_output + k for k, tally in enumerate(network.tallies)}
+    positions = outputs | transitions | compartments
     flow_positions = {f"flow_{key}": position for key, position in transitions.items()}
+    output_positions = {f"output_{key}": position for key, position in outputs.items()}
 
     terms = []
     for text in names_in("output", output):
-        parts = [text] if text in positions else re.split(r"\+(?![^\[]*\])", text)  # a name may itself hold a +
-        terms += [part.strip() for part in parts]
+        terms += [text.strip()] if text in positions else split_sum(text)  # a name may itself hold a +
     if not terms:
         terms = [""]  # an empty list is refused as an empty name is, with the choices
 
-    weights = np.zeros(len(compartments) + len(transitions))
+    weights = np.zeros(first_output + len(outputs))
     for term in terms:
-        for known in (compartments, transitions, flow_positions):
-            if parts_of(term, known):
-                weights[[known[part] for part in parts_of(term, known)]] = 1.0
+        for known in (output_positions, compartments, transitions, flow_positions, outputs):
+            if parts := parts_of(term, known):
+                weights[[known[part] for part in parts]] = 1.0
                 break
         else:
-            require_parts(term, positions, "compartment or transition")
-    return " + ".join(terms), weights[: len(compartments)], weights[len(compartments) :]
+            kind = "compartment, transition or output" if outputs else "compartment or transition"
+            require_parts(term, positions, kind)
+    return Terms(" + ".join(terms), *np.split(weights, [len(compartments), first_output]))
+
+
+def read_output(network: ReactionNetwork, output: str | Sequence[str]) -> tuple[str, Floats, Floats]:
+    """Do as `read_terms`, for a caller that can use only compartments and transitions."""
+    label, compartments, transitions, outputs = read_terms(network, output)
+    if outputs.any():
+        raise SettingsError(
+            f"{network.tallies[int(outputs.argmax())].name} is one of the model's [outputs], which cannot be used here. "
+            "Name a compartment or a transition."
+        )
+    return label, compartments, transitions
