@@ -56,6 +56,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - guides/write-a-model.md
+      - guides/tables.md
       - guides/run-a-model.md
       - guides/thresholds.md
       - guides/agents.md

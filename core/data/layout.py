@@ -82,7 +82,8 @@ def _filled(row: Row) -> list[str]:
 
 
 def _has_data(row: Row) -> bool:
-    return any(number_text(cell) or read_period(cell) or cell.lower() == "suppressed" for cell in _filled(row))
+    cells = _filled(row)[::-1]  # numbers tend to come last, and are quicker to recognise than dates
+    return any(number_text(cell) or read_period(cell) or cell.lower() == "suppressed" for cell in cells)
 
 
 def _above_the_footer(sheet: Sheet) -> list[Row]:

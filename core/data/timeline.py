@@ -112,7 +112,11 @@ def _read_column(table: Table, heading: str, *, day_first: bool | None) -> list[
     if "date" in heading and all(map(_EXCEL_DAY.fullmatch, distinct)):
         days = [_EXCEL_EPOCH + int(text) * DAY for text in cells]
         return [Period(day, day + DAY) for day in days]
-    readable = [text for text in distinct if read_period(text, weeks=weeks) or read_period(text, day_first=True)]
+    readable = [
+        text
+        for text in distinct
+        if read_period(text, day_first=False, weeks=weeks) or read_period(text, day_first=True)
+    ]
     if 2 * len(readable) < len(distinct):
         return None
     if day_first is None:

@@ -354,7 +354,7 @@ class StoredRun:
 
     def _read_table(self, name: str) -> pa.Table:
         with self.table_path(name).open("rb") as file:
-            return pq.read_table(file)
+            return pq.ParquetFile(file).read()  # with thousands of columns, this is much quicker than read_table
 
     def _read_series(self, kind: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The output times, and the "counts", the "flows" or the "outputs" by name."""
