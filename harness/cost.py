@@ -29,12 +29,16 @@ def estimate(network: ReactionNetwork, until: float) -> Workload:
 
     path = rough_path(network, np.linspace(0, until, 33))
     counts, flows = np.abs(path.counts), np.abs(path.flows)
-    leaving = np.maximum(-network.stoichiometry, 0) @ np.abs(np.diff(flows))
+    starts, species, amounts = network.changes
+    reactions = np.repeat(np.arange(len(network.reactions)), np.diff(starts))
+    leaving = np.zeros_like(counts[:, 1:])
+    np.add.at(leaving, species, np.maximum(-amounts, 0)[:, None] * np.abs(np.diff(flows))[reactions])
     turnover = leaving / np.maximum(np.maximum(counts[:, 1:], counts[:, :-1]), 1.0)
-    changed = np.where(network.stoichiometry != 0, counts.mean(axis=1, keepdims=True), np.inf)
+    scarcest = np.full(len(network.reactions), np.inf)
+    np.minimum.at(scarcest, reactions, counts.mean(axis=1)[species])
     return Workload(
         flows=flows[:, -1] * path.stretch,
-        scarcest=changed.min(axis=0),
+        scarcest=scarcest,
         peak=float(counts.sum(axis=0).max()),
         turnover=float(turnover.max(axis=0).sum()) * path.stretch,
         at_thresholds=path.at_thresholds * path.stretch,

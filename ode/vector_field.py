@@ -3,11 +3,13 @@
 The flux of a reaction is how often it fires per unit of time, and dx/dt = stoichiometry @ flux. The numbers in the
 rates are kept apart from their form, in a table with a *row* for each time segment (see `core/rates/kinetics.py`).
 So one generated function serves every segment, and every set of parameter values.
+
+A large model has no generated function. Its expressions are evaluated in batches, by `large/functions.py`.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,16 @@ from opioidsim.core.rates.kinetics import Kinetics
 from opioidsim.core.rates.structure import Formulas
 from opioidsim.core.rates.thresholds import soften_shared_drains
 from opioidsim.core.typing import Floats
+
+# A model that is past any of these is large. The terms are those of all the rates, with every shared part written out.
+MOST_SMALL_SPECIES, MOST_SMALL_REACTIONS, MOST_SMALL_TERMS = 200, 1_000, 20_000
+
+
+def is_large(network: ReactionNetwork) -> bool:
+    """Say whether a network is solved with sparse matrices, and with no generated source."""
+    if len(network.species) > MOST_SMALL_SPECIES or len(network.reactions) > MOST_SMALL_REACTIONS:
+        return True
+    return sum(reaction.rate.size for reaction in network.reactions) > MOST_SMALL_TERMS
 
 
 class _Sparse(NamedTuple):
@@ -40,7 +52,10 @@ class Functions:
         self.formulas = formulas
         self.exprs = tuple(exprs)
         self.species = species
-        self._function = numpy_rates(formulas, self.exprs)
+
+    @functools.cached_property
+    def _function(self) -> Callable[..., Any]:
+        return numpy_rates(self.formulas, self.exprs)
 
     def __call__(self, row: Floats, time: float | Floats, state: Floats) -> Floats:
         """Return the value of each expression."""
@@ -52,7 +67,7 @@ class Functions:
         """Differentiate by each "count", or by "time". Any inputs after the species are held fixed."""
         from .jacobian import derivatives  # SymPy is slow to import, and a run that is not stiff needs none
 
-        exprs = self.exprs if leaf == "count" else tuple(map(self.formulas.in_time, self.exprs))
+        exprs = self.exprs if leaf == "count" else self.formulas.all_in_time(self.exprs)
         slopes, rows, columns = [], [], []
         for (row, index), slope in derivatives(exprs, leaf).items():
             column = index if leaf == "count" else 0
@@ -86,6 +101,10 @@ class Functions:
         vector[rows] = np.where(np.isfinite(values), values, 0.0)
         return vector
 
+    def along(self, row: Floats, time: float, state: Floats, drift: Floats) -> Floats:
+        """Return how fast each expression changes with time, while the counts change at the rates `drift`."""
+        return self.by_count(row, time, state) @ drift + self.by_time(row, time, state)
+
 
 class Field:
     """The fluxes of a network up to the time `until`, in people per unit of time.
@@ -96,14 +115,44 @@ class Field:
 
     def __init__(self, network: ReactionNetwork, until: float) -> None:
         self.network = network = soften_shared_drains(network)
+        self.is_large = is_large(network)
         self.kinetics = kinetics = Kinetics(network, until)
         self.exprs = tuple(map(with_expm1, kinetics.exprs))  # exp(x) - 1 loses its digits for a small x
         self._flux = self.functions([self.unless_empty(j, expr) for j, expr in enumerate(self.exprs)])
         # People are never fewer than none. In SBML, the equations say what an amount does, even below zero.
         self.least = np.where(network.counted & network.people, 0.0, -np.inf)
 
+    @functools.cached_property
+    def change(self) -> Any:
+        """The stoichiometry, which for a large network is a sparse matrix."""
+        if self.is_large:
+            from .large.functions import sparse_stoichiometry
+
+            return sparse_stoichiometry(self.network)
+        return self.network.stoichiometry
+
+    @functools.cached_property
+    def gains(self) -> Any:
+        """The part of `change` that is above zero."""
+        return (abs(self.change) + self.change) / 2
+
+    @functools.cached_property
+    def losses(self) -> Any:
+        """The size of the part of `change` that is below zero."""
+        return self.gains - self.change
+
+    def outflows(self, flux: Floats) -> Floats:
+        """Return the rate at which these fluxes take from each count."""
+        if self.is_large:
+            return self.losses @ np.maximum(flux, 0.0) + self.gains @ np.maximum(-flux, 0.0)
+        return np.maximum(-self.change * flux, 0.0).sum(axis=1)
+
     def functions(self, exprs: Sequence[Expr]) -> Functions:
         """Make other expressions in this network's counts and numbers into a function."""
+        if self.is_large:
+            from .large.functions import GraphFunctions  # it imports this module
+
+            return GraphFunctions(self.kinetics.formulas, exprs, len(self.network.species))
         return Functions(self.kinetics.formulas, exprs, len(self.network.species))
 
     def unless_empty(self, index: int, flux: Expr) -> Expr:

@@ -63,8 +63,8 @@ def find_mistakes(declaration: Declaration, names: Names, origins: Origins) -> I
         for field, rates in (("rate", names.rates), ("agent_rate", names.agent_rates)):
             if key not in rates:
                 continue
-            where = origins.where(["transitions", key, field], blame=names.parameters_of(key))
             for kind, details in checker.check_rate(rates[key], transition.source):
+                where = origins.where(["transitions", key, field], blame=names.parameters_of(key))
                 # A year in a parameter is one mistake, however many rates use it.
                 mistake_key = (kind,) if kind == "year" else (kind, key)
                 yield Mistake(mistake_key, f"{where}: {_MESSAGES[kind].format(**details)}")
@@ -114,6 +114,8 @@ def _unlike_ties(rates: Mapping[str, Expr]) -> Iterator[tuple[str, str]]:
     tie_is_below: dict[tuple[Expr, Expr], str] = {}
     tie_is_above: dict[tuple[Expr, Expr], str] = {}
     for key, rate in rates.items():
+        if rate.operations.isdisjoint(COMPARISONS):
+            continue
         for node in rate.walk():
             if node.op not in ("lt", "le", "gt", "ge") or ZERO in node.args or "count" not in node.leaves:
                 continue
@@ -136,18 +138,23 @@ class _RateChecker:
         self.declaration = declaration
         self.constants = constants
         self.compartments = list(declaration.compartments)
+        self.index = {key: index for index, key in enumerate(self.compartments)}
         closed = all(transition.source and transition.target for transition in declaration.transitions.values())
         self.largest_share = 1.0 if closed else _LARGEST_OPEN_SHARE
 
     def check_rate(self, rate: Expr, source: str | None) -> Iterator[_Finding]:
         """Check the factors of a transition's rate, and then the comparisons in it."""
+        if not rate.args and source is not None:  # most rates of a large model are a bare number or name
+            return
         terms = _terms(rate)
-        if source is not None and _counts_twice(rate, count(self.compartments.index(source))):
+        if source is not None and _counts_twice(rate, count(self.index[source])):
             yield "source", {"source": source}
         if any(_power_of_n(term) < 0 and _is_proportional_to_a_share(term) for term in terms):
             yield "divided", {}
         if source is None and any(_power_of_n(term) > 0 for term in terms):
             yield "arrivals", {}
+        if rate.operations.isdisjoint([*COMPARISONS, "neg"]):
+            return
         for node in rate.walk():
             if node.op in COMPARISONS:
                 left, right = node.args
@@ -214,6 +221,8 @@ def _terms(rate: Expr) -> list[Expr]:
 
 def _counts_twice(rate: Expr, source: Expr) -> bool:
     """Say whether a rate is in proportion to the count of its source, or has a contact term that is."""
+    if source.value not in rate.values("count"):
+        return False
     for node in rate.walk():
         if node.op == "div" and source in node.args[1].walk():
             return False  # a ratio such as S / (S + A) is surely meant
