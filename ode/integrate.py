@@ -9,6 +9,7 @@ alone, and the outputs are interpolated within them. Each makes the network's in
 network's initial counts at the time `start`, which is 0 unless an earlier run is being resumed.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,7 +29,7 @@ RELATIVE_TOLERANCE = 1e-10
 _LOST_IN_THE_WHOLE = 1e-20  # of the largest amount: one that is negative by less is taken for rounding
 _ROUGH_TOLERANCE = 1e-3
 _ROUGH_STEPS, _ROUGH_SWITCHES = 5_000, 12  # the effort after which a rough solution stops
-_ROUGH_SWITCHING = 10  # a step with switches to watch costs as much as so many without
+_ROUGH_SWITCHING = 10  # a step of a large model, or with switches to watch, costs as much as so many others
 
 
 def integrate(
@@ -97,7 +98,7 @@ def rough_path(network: ReactionNetwork, times: Floats, *, start: float = 0.0) -
                 at_thresholds += _events_at_thresholds(step, size)
                 if outputs.record(step):
                     break
-                effort = taken * (_ROUGH_SWITCHING if solver.switching.switches else 1)
+                effort = taken * (_ROUGH_SWITCHING if solver.switching.switches or solver.field.is_large else 1)
                 if effort > _ROUGH_STEPS or solver.switch_log.total > _ROUGH_SWITCHES:
                     stretch = (times[-1] - start) / max(step.end - start, 1e-3 * (times[-1] - start))
                     break
@@ -114,9 +115,8 @@ def _events_at_thresholds(step: Step, species: int) -> float:
     regime = step.leg.regime
     if not regime.sliding:
         return 0.0
-    effects = regime.sliding_normals(step.start, step.before[:species]) @ regime.change
     firings = np.abs(step.after - step.before)[species:]
-    return firings[effects.any(axis=0)].sum()
+    return firings[regime.movers(step.start, step.before[:species])].sum()
 
 
 class _Outputs:
@@ -161,7 +161,7 @@ class _Signs:
         self.warn = warn
         self.active = active
         self.peaks = np.abs(self.network.initial)
-        self.suspects = [j for j, safe in enumerate(solver.kinetics.safe) if not safe]
+        self.suspects = np.flatnonzero(np.logical_not(solver.kinetics.safe))
         self.warned = False
         if active:
             if solver.time == 0:
@@ -172,7 +172,7 @@ class _Signs:
         """Look at the state after a step, and also before it if the step begins a leg."""
         if not self.network.people:
             self._check_amounts(step)
-        elif self.active and self.suspects:
+        elif self.active and self.suspects.size:
             if step.start == step.leg.origin:
                 self._check_rates(step.leg, step.start, step.before)
             self._check_rates(step.leg, step.end, step.after)
@@ -195,17 +195,23 @@ class _Signs:
                 "they will differ. To avoid it, make the rate vanish with the amount."
             )
 
+    @functools.cached_property
+    def _covers(self) -> dict[Any, list[int]]:
+        """The reactions that have each effect on the counts and each source, as `network.cover` lists them."""
+        covers: dict[Any, list[int]] = {}
+        for j, reaction in enumerate(self.network.reactions):
+            covers.setdefault((reaction.change, reaction.size), []).append(j)
+        return covers
+
     def _check_rates(self, leg: Leg, time: float, y: Floats) -> None:
         """A negative rate is an error, unless reactions with the same effect make up for it."""
         network, state = self.network, self.solver.counts(y)
         flux = self.solver.field.flux(leg.regime.segment, time, state)
         noise = 1e-9 * np.abs(flux).sum() + 1e-12 * network.population
-        for j in self.suspects:
-            if not flux[j] < -noise:
-                continue
+        for j in self.suspects[flux[self.suspects] < -noise]:
             reaction = network.reactions[j]
             rate = flux[j] / (network.population if reaction.source is None else state[reaction.source])
-            if flux[network.cover(j)].sum() < -noise:
+            if flux[self._covers[reaction.change, reaction.size]].sum() < -noise:
                 raise reaction.error(time, rate)
             if not self.warned:
                 self.warned = True

@@ -42,7 +42,16 @@ class LargeEquations(Equations):
     def growth_rate(self, time: float, state: Floats, seeded: np.ndarray) -> float:
         """Bound the rate at which a trace of people in the empty `seeded` species would multiply."""
         empty = seeded | ((state == 0) & self.network.counted)
-        return self.linearisation(time, np.where(empty, _TRACE, state)).growth_rate(empty, seeded)
+        pool_of = np.zeros(self.size, dtype=int)  # 0 stands for every pool that is open
+        for number, pool in enumerate(self.network.closed_pools, start=1):
+            pool_of[pool] = number
+        shares = np.nan_to_num(state / np.bincount(pool_of, state)[pool_of]) * (pool_of > 0)
+
+        def placed(trace: Floats) -> Floats:
+            """In a closed pool, the people of the trace come from its other compartments."""
+            return trace - shares * np.bincount(pool_of, trace)[pool_of]
+
+        return self.linearisation(time, np.where(empty, _TRACE, state)).growth_rate(empty, seeded, placed)
 
     def linearisation(self, time: float, y: Floats) -> Linearisation:
         """Return the Jacobian. It leaves out how a curved threshold turns, since Newton's method needs no more."""

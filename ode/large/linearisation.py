@@ -20,7 +20,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
 from opioidsim.core.typing import Floats
@@ -84,23 +83,20 @@ class Linearisation:
             disturbance /= factors[-1]
         return float(np.exp(np.log(factors[-4:]).mean()))
 
-    def growth_rate(self, empty: np.ndarray, seeded: np.ndarray) -> float:
+    def growth_rate(self, empty: np.ndarray, seeded: np.ndarray, placed: Callable[[Floats], Floats]) -> float:
         """Bound from above the rate at which a trace of people in the `seeded` species would multiply.
 
-        Those of the `empty` species that they would fill count with them. Among empty species, J is negative only on
-        its diagonal. So for any positive x, the largest of (J x) / x is a bound (Collatz and Wielandt), and the power
-        method narrows it.
+        Those of the `empty` species that they would fill count with them, and `placed` gives the disturbance of all the
+        counts that a trace makes. Among empty species, J is negative only on its diagonal. So for any positive x, the
+        largest of (J x) / x is a bound (Collatz and Wielandt), and the power method narrows it.
         """
-        passable = np.flatnonzero(np.append(empty, np.ones(self.extras, dtype=bool)))
-        links = sparse.csr_array(sparse.vstack([self.effects > 0, self.constraints != 0]))[passable][:, passable]
-        seeds = np.searchsorted(passable, np.flatnonzero(seeded))
-        reached = passable[np.isfinite(dijkstra(sparse.csr_matrix(links.T), indices=seeds, min_only=True))]
-        filled = reached[reached < self.size]
+        filled = seeded.copy()
+        while (fed := empty & ~filled & (self.times(placed(filled.astype(float))) > 0)).any():
+            filled |= fed
         shift = 1.5 * np.abs(self.effects.diagonal()[filled]).max() + 1e-300
-        trace, bound = np.zeros(self.size), np.inf
-        trace[filled] = 1.0
+        trace, bound = filled.astype(float), np.inf
         for _ in range(_GROWTH_ITERATIONS):
-            growth = self.times(trace)[filled]
+            growth = self.times(placed(trace))[filled]
             bound = min(bound, (growth / trace[filled]).max())
             larger = shift * trace[filled] + growth
             trace[filled] = np.maximum(larger / larger.max(), 1e-100)

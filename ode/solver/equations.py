@@ -7,11 +7,13 @@ The unknowns y are the counts x, followed by the cumulative flow of each reactio
 Solving for the flows with the counts makes the two agree, up to rounding.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from opioidsim.core.typing import Floats
+from opioidsim.ode.steady_states.empty_compartments import growth_rate
 from opioidsim.ode.vector_field import Field
 
 from .regime import Regime
@@ -29,9 +31,29 @@ class Equations:
         self.network = field.network
         self.regime = regime
         self.size = len(self.network.species)
-        self.effect = np.vstack([self.network.stoichiometry, np.eye(len(self.network.reactions))])
         self.exact_sums = False  # whether to add up the fluxes without rounding, which is slower
         self.undefined_at: tuple[float, Floats] | None = None
+
+    @functools.cached_property
+    def effect(self) -> Floats:
+        """What one firing of each reaction adds to each unknown."""
+        return np.vstack([self.network.stoichiometry, np.eye(len(self.network.reactions))])
+
+    def motion(self, flux: Floats) -> Floats:
+        """Return what these firings add to the unknowns."""
+        return self.effect @ flux
+
+    def exact_motion_of_counts(self, flux: Floats) -> Floats:
+        """Return what they add to the counts, with no rounding along the way."""
+        return np.array([math.fsum(terms) for terms in (self.network.stoichiometry * flux).tolist()])
+
+    def motion_onto(self, time: float, state: Floats, offsets: Floats) -> Floats:
+        """Return the change of the unknowns by which the slide raises its arguments by `offsets`."""
+        return self.effect @ self.regime.correction(time, state) @ offsets
+
+    def growth_rate(self, time: float, state: Floats, seeded: np.ndarray) -> float:
+        """Return the rate at which a trace of people in the empty `seeded` species would multiply."""
+        return growth_rate(self.network, time, state, seeded)
 
     def counts(self, y: Floats) -> Floats:
         """Return the counts among the unknowns. A number of people that error has made negative reads as zero."""
@@ -41,16 +63,16 @@ class Equations:
         """Return dy/dt."""
         state = self.counts(y)
         flux = self.regime.flux(time, state)
-        change = self.effect @ flux
+        change = self.motion(flux)
         if not np.isfinite(change).all():  # a trial step may have taken an amount under a root to just below zero
             flux = self.regime.flux(time, np.where(self.network.counted, state.clip(0.0), state))
-            change = self.effect @ flux
+            change = self.motion(flux)
             if not np.isfinite(change).all():
                 if self.undefined_at is None:
                     self.undefined_at = (time, state)
                 return np.zeros_like(change)
         if self.exact_sums:
-            change[: self.size] = [math.fsum(terms) for terms in (self.network.stoichiometry * flux).tolist()]
+            change[: self.size] = self.exact_motion_of_counts(flux)
         if self.regime.sliding:
             change[self.regime.pinned] = 0.0
         return change
@@ -85,7 +107,7 @@ class Equations:
             return y
         before = self.counts(y)
         offsets = regime.offsets(time, y[: self.size]).offsets[regime.sliding]
-        moved = y - self.effect @ regime.correction(time, before) @ offsets
+        moved = y - self.motion_onto(time, before, offsets)
         for index in regime.pinned:
             if before[index] == 0 or abs(moved[index]) <= 1e-6 * abs(before[index]):
                 moved[index] = 0.0  # the count is held at zero, and what is left of it is rounding

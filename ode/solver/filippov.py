@@ -22,10 +22,10 @@ from .switching import TRACE, Switching
 
 BELOW, SLIDING, ABOVE = -1, 0, 1
 Sides = tuple[int, ...]
-_TOUCH = 4.0  # an argument within so many slacks of its threshold touches it
-_NUDGE = 8.0  # the levels on a side are read so many slacks away
-_ROUNDING = 1e-12  # of the flows that a speed is the balance of
-_DRIFT = 1e-7  # of its magnitude: how far an argument may stray from a threshold that it slides along
+TOUCH = 4.0  # an argument within so many slacks of its threshold touches it
+NUDGE = 8.0  # the levels on a side are read so many slacks away
+ROUNDING = 1e-12  # of the flows that a speed is the balance of
+DRIFT = 1e-7  # of its magnitude: how far an argument may stray from a threshold that it slides along
 _MOST_TRIES = 300  # choices of sides
 _MOST_EXCLUSIVE = 8  # thresholds in an exclusive slide, all of whose 2 ** n corners are evaluated
 
@@ -63,10 +63,10 @@ def _pushes_back(speeds: Floats) -> bool:
     `speeds` is by threshold and corner, and the corners count in binary, with the last threshold fastest.
     """
     bits = 2 ** np.arange(len(speeds))[::-1]
-    rounding = _ROUNDING * np.abs(speeds).max()
+    rounding = ROUNDING * np.abs(speeds).max()
     for corner in range(speeds.shape[1]):
         response = speeds[:, corner | bits] - speeds[:, corner & ~bits]
-        if (np.diag(response) > rounding).any() or np.linalg.det(-response / np.abs(speeds).max()) < -_ROUNDING:
+        if (np.diag(response) > rounding).any() or np.linalg.det(-response / np.abs(speeds).max()) < -ROUNDING:
             return False
     return True
 
@@ -88,7 +88,7 @@ class _Meeting:
         self.least = self.switching.field.least
         _, self.offsets, self.slacks = plain.offsets(time, state)
         self.normals, self.by_time = plain.normals(time, state)
-        self.touching = np.abs(self.offsets) <= _TOUCH * self.slacks
+        self.touching = np.abs(self.offsets) <= TOUCH * self.slacks
         self.touching &= np.isfinite(self.offsets)
         self.touching[list(crossed)] = np.isfinite(self.offsets[list(crossed)])
 
@@ -104,8 +104,8 @@ class _Meeting:
             scales = np.abs(self.normals[self.thresholds] * sizes).max(axis=1)
             # Column i is the change of the counts that raises argument i by 1, and leaves the others as they are.
             self.unit_steps = sizes[:, None] * np.linalg.pinv(directions) / scales
-            self.nudges = _NUDGE * (self.slacks[self.thresholds] + np.abs(self.offsets[self.thresholds]))
-            self.nudges += _NUDGE * SLACK * scales
+            self.nudges = NUDGE * (self.slacks[self.thresholds] + np.abs(self.offsets[self.thresholds]))
+            self.nudges += NUDGE * SLACK * scales
         self.guess = tuple(self._likeliest_side(k, slid) for k in self.thresholds)
 
     def _independent_thresholds(self, sizes: Floats, slid: Collection[int]) -> tuple[list[int], Floats]:
@@ -199,7 +199,7 @@ class _Meeting:
         """The thresholds that this choice leaves, although the flux leads back to them."""
         effects = self.normals[self.thresholds] @ self.plain.change
         speeds = effects @ flux + self.by_time[self.thresholds]
-        noise = _ROUNDING * np.abs(effects) @ np.abs(flux)
+        noise = ROUNDING * np.abs(effects) @ np.abs(flux)
         return [i for i, side in enumerate(sides) if side * speeds[i] < -noise[i]]
 
     def _faults(self, sides: Sides, regime: Regime) -> list[tuple[int, int]]:
@@ -242,4 +242,4 @@ class _Meeting:
         regime.allowance[~np.isfinite(regime.allowance)] = 0.0
         # A switch whose level differs between the columns lies along the slide, and may drift with it.
         held = (regime.levels != regime.levels[:, :1]).any(axis=1) & self.touching
-        regime.allowance[held] += _DRIFT / SLACK * self.slacks[held, None]
+        regime.allowance[held] += DRIFT / SLACK * self.slacks[held, None]

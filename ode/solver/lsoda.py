@@ -12,7 +12,7 @@ Between the rows of a long table, a Runge-Kutta method stands in for it (see `sh
             take steps, until one of them passes the end of the regime or needs new floors
             if the regime ended, cut that step short there, and choose the next regime
 
-Begin with `Solver.steps` and `Solver._leg`.
+Begin with `Solver.steps` and `Solver._leg`. For a large model, `ode/large/` stands in for LSODA and for dense matrices.
 """
 
 import contextlib
@@ -29,6 +29,9 @@ from opioidsim.core.lowering.interventions import Jump
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.rates.triggers import settle
 from opioidsim.core.typing import Floats
+from opioidsim.ode.large import meeting
+from opioidsim.ode.large.equations import LargeEquations
+from opioidsim.ode.large.stepper import Habits, LargeStepper
 from opioidsim.ode.vector_field import Field
 
 from .chatter import Pace, SwitchLog, check_pace
@@ -84,8 +87,13 @@ class Solver:
         self.field = Field(network, until)
         self.kinetics = self.field.kinetics
         self.switching = self._as_stated = Switching(self.field)
-        self.equations = Equations(self.field, Regime(self.switching, 0, np.zeros((0, 1))))
-        self.small = None if rough else SmallCounts(self.field, rtol, horizon or until)
+        large = self.field.is_large
+        self.equations = (LargeEquations if large else Equations)(
+            self.field, Regime(self.switching, 0, np.zeros((0, 1)))
+        )
+        self._choose_regime = meeting.choose_regime if large else choose_regime
+        self._habits = Habits()
+        self.small = None if rough else SmallCounts(self.equations, rtol, horizon or until)
 
         self._due: dict[float, list[Jump]] = {}  # the jumps that are still to be made, by time
         for jump in network.jumps(until):
@@ -203,7 +211,7 @@ class Solver:
         if self.small.blurred.any():
             self._retries.blurred_starts += 1
         initial, flows = self.network.initial, self.y[self.size :]
-        throughput = np.abs(initial) + np.abs(self.network.stoichiometry) @ np.abs(flows)
+        throughput = np.abs(initial) + abs(self.field.change) @ np.abs(flows)
         barely_fed = (throughput < NEGLIGIBLE * self.small.size) & (initial == 0)
         loose = barely_fed & self._retries.struggling
         floors = np.full(len(self.y), USUAL_FLOOR * self.small.size)
@@ -230,6 +238,8 @@ class Solver:
         tolerances = {"rtol": self.rtol, "atol": self.rtol * leg.floors, "max_step": leg.longest}
         if self._ladder.explicit and not self._radau_next:
             return self._ladder.method(drift, first, self.y, last, first_step=last - first, **tolerances)
+        if isinstance(self.equations, LargeEquations):
+            return LargeStepper(self.equations, leg, (first, last), self.y, self.rtol, self._habits)
         method = Radau if self._radau_next else self._ladder.method
         first_step = None
         if self._radau_next or self._retries.failures:
@@ -272,7 +282,7 @@ class Solver:
 
     def _crawls(self, leg: Leg, before: Floats, step: float, end: float) -> bool:
         """Now and then, say whether LSODA has failed to notice that the equations are stiff."""
-        if self._steps % LOOK_FOR_STIFFNESS:
+        if self._steps % LOOK_FOR_STIFFNESS or self.field.is_large:  # a large model's stepper looks for itself
             return False
         change = np.abs(self.y - before) / (np.abs(self.y) + leg.floors)
         if not barely_moves(change[: self.size], step, end - self.time):
@@ -327,8 +337,7 @@ class Solver:
         state, regime = self.y[: self.size], self.regime
         margins = regime.switch_margins(np.array([self.time]), state[:, None])[:, :, 0]
         edges, offsets, slacks = regime.offsets(self.time, state)
-        normals, by_time = regime.normals(self.time, state)
-        speeds = normals @ self.equations.drift(self.time, self.y)[: self.size] + by_time
+        speeds = regime.speeds(self.time, state, self.equations.drift(self.time, self.y)[: self.size])
         flipped = (margins < slacks[:, None] / 2).any(axis=1)
         # An argument that changes sign through a pole, as 1 / x does, is nowhere near its threshold.
         through_pole = offsets * speeds < 0
@@ -363,7 +372,8 @@ class Solver:
         state[:] = self.counts(state)
         if self.small is not None:  # a count that underflowed is still above zero, as far as `A > 0` is concerned
             state = np.where(self.small.underflowed & (state == 0), TRACE**2, state)
-        self.equations.regime = choose_regime(switching, segment, self.time, state, self._crossed, self.regime.sliding)
+        slid = self.regime.sliding
+        self.equations.regime = self._choose_regime(switching, segment, self.time, state, self._crossed, slid)
         self.y = self.equations.onto_thresholds(self.time, self.y)
         return event_fired
 

@@ -69,8 +69,12 @@ class Regime:
         self.beside = beside
         self.exclusive = exclusive
         self.row = switching.field.kinetics.schedule.table[segment]
-        self.change = switching.network.stoichiometry
         self.allowance = np.zeros_like(levels)  # how far past its level each switch may be, beyond the slack
+
+    @property
+    def change(self) -> Floats:
+        """The stoichiometry as a dense array, which a large model's solver does without."""
+        return self.switching.network.stoichiometry
 
     @functools.cached_property
     def pinned(self) -> list[int]:
@@ -89,6 +93,14 @@ class Regime:
         inputs = np.concatenate([state, self.levels[:, 0]]) if state.ndim == 1 else self.inputs(state)[:, 0]
         arguments = self.switching.arguments
         return Normals(arguments.by_count(self.row, time, inputs), arguments.by_time(self.row, time, inputs))
+
+    def speeds(self, time: float, state: Floats, drift: Floats) -> Floats:
+        """Return how fast each switch's argument moves, while the counts change at the rates `drift`."""
+        return self.switching.arguments.along(self.row, time, np.concatenate([state, self.levels[:, 0]]), drift)
+
+    def movers(self, time: float, state: Floats) -> np.ndarray:
+        """Mark the reactions that move the state across a threshold that it slides along."""
+        return (self.sliding_normals(time, state) @ self.change).any(axis=0)
 
     def sliding_normals(self, time: float, state: Floats) -> Floats:
         """Return the normal to each threshold that the path slides along, as a row."""

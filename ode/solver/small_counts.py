@@ -20,9 +20,8 @@ from opioidsim.core.rates.reachability import feedback
 from opioidsim.core.rates.thresholds import draining
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import joined
-from opioidsim.ode.steady_states.empty_compartments import growth_rate
-from opioidsim.ode.vector_field import Field
 
+from .equations import Equations
 from .regime import Regime
 
 SMALLEST = 1e-270  # a tolerance still fits below it, before floats end at 1e-308
@@ -33,6 +32,7 @@ _HEADROOM = 1e-8  # a new floor, as a share of the count
 _ROUNDING = 1e-16  # the relative error of one operation on floats
 _NOISE_EVERY = 32  # steps between two looks at the rounding error
 _STAGES = 4  # how many compartments downstream a rounding error is followed
+_MOST_NAMES = 6  # in a message
 _BLURRED = 1e-6  # the share of a count that rounding may make up, before the count is lost
 
 
@@ -51,19 +51,21 @@ class SmallCounts:
     fell under SMALLEST, and `blurred` if rounding error makes up too much of it.
     """
 
-    def __init__(self, field: Field, rtol: float, horizon: float) -> None:
-        self.field = field
+    def __init__(self, equations: Equations, rtol: float, horizon: float) -> None:
+        self.equations = equations
+        self.field = field = equations.field
         self.network = network = field.network
         self.rtol = rtol
         self.horizon = horizon
         self.size = system_size(network)
         self._matters, self.multiplies = feedback(network)
         self._drains = draining(network)
+        self._drained_by = field.losses[:, self._drains]
         starts = np.abs(network.initial)
         far_smaller = (starts > 0) & (starts < 1e-6 * self.size)  # such a count is judged beside its start
         self._negligible = np.maximum(NEGLIGIBLE * np.where(far_smaller, starts, self.size), SMALLEST * _HEADROOM)
         self.floors, self.lowest = np.zeros((2, len(network.species)))
-        exprs = [field.kinetics.formulas.in_time(expr) for expr in field.exprs]
+        exprs = field.kinetics.formulas.all_in_time(field.exprs)
         cancels = any(may_cancel(with_expm1(reaction.rate)) for reaction in network.reactions)
         self._magnitudes = field.functions(list(map(magnitude, exprs))) if cancels else None
         self.underflowed, self.blurred = np.zeros((2, len(network.species)), dtype=bool)
@@ -76,8 +78,8 @@ class SmallCounts:
     def _wanted(self, regime: Regime, time: float, state: Floats) -> Floats:
         """The floors that suit this state."""
         flux = np.nan_to_num(regime.flux(time, state), posinf=0.0, neginf=0.0)
-        change, sizes = self.network.stoichiometry, np.abs(state)
-        outflows = np.maximum(-change * flux, 0.0).sum(axis=1)
+        change, sizes = self.field.change, np.abs(state)
+        outflows = self.field.outflows(flux)
         lifetimes = np.where(sizes > 0, np.minimum(sizes / outflows, self.horizon), self.horizon)
         # A floor is far below its count, and below what that count gains or loses in a very short moment.
         moment = _HEADROOM * lifetimes.min()
@@ -85,7 +87,7 @@ class SmallCounts:
         # An empty count that nothing feeds yet may be a step or two behind the smallest that is fed.
         floors[floors == 0] = _HEADROOM * np.min(floors, where=floors > 0, initial=_HEADROOM * self.size)
         # A count that is drained at a fixed pace is known no better than the clock times that pace.
-        drained = np.maximum(-change[:, self._drains], 0.0) @ flux[self._drains]
+        drained = self._drained_by @ flux[self._drains]
         floors = np.maximum(floors, _ROUNDING * time * drained / self.rtol)
         if self._magnitudes is not None:
             blur = self._blur(regime, time, state, flux, np.where(sizes > 0, lifetimes, 1e4 * moment))
@@ -96,10 +98,10 @@ class SmallCounts:
     def _blur(self, regime: Regime, time: float, state: Floats, flux: Floats, spans: Floats) -> Floats:
         """Estimate the error that each count gathers, over its span of time, from differences in the rates."""
         assert self._magnitudes is not None
-        change, sizes = self.network.stoichiometry, np.abs(state)
+        sizes = np.abs(state)
         gross = self._magnitudes(regime.row, time, state)  # the fluxes as they would be if nothing cancelled
         # People leave in proportion to their number, so only inflows blur a count. In SBML, outflows do too.
-        blurring = np.maximum(change, 0.0) if self.network.people else np.abs(change)
+        blurring = self.field.gains if self.network.people else abs(self.field.change)
         noise = _ROUNDING * blurring @ np.nan_to_num(gross - np.abs(flux), posinf=0.0).clip(0.0)
         blur = noise * spans
         for _ in range(_STAGES):  # a blurred count passes its blur on to those that it feeds
@@ -157,14 +159,15 @@ class SmallCounts:
             self._lost_at, self._regrowth = time, 0.0
             return
         if span > 1e-4 * self.horizon or self._steps % _NOISE_EVERY == 0:  # over short steps, the last rate serves
-            self._growth = growth_rate(self.network, time - span / 2, np.where(lost, 0.0, state), lost)
+            self._growth = self.equations.growth_rate(time - span / 2, np.where(lost, 0.0, state), lost)
         self._regrowth += span * self._growth
         blurred = (lost & ~self.underflowed).any()
         if blurred:  # rounding goes on adding errors, so an earlier decline is no credit
             self._regrowth = max(self._regrowth, 0.0)
         harmless_growth = 10 if blurred else 1e150  # a count that underflowed is still negligible after the latter
         if self._regrowth > math.log(harmless_growth):
-            names = joined([self.network.species[i] for i in np.flatnonzero(lost)])
+            named = [self.network.species[i] for i in np.flatnonzero(lost)]
+            names = joined(named if len(named) <= _MOST_NAMES else [*named[: _MOST_NAMES - 1], "others"])
             if blurred:
                 cause = "below the rounding error of a difference in the rate that feeds it"
                 fix = "Write that rate in the small counts themselves, as in A + R for 1 - S"

@@ -62,10 +62,10 @@ class Switching:
         self.fluxes = field.functions(fluxes)
         self.triggers = field.functions(locked[len(self._owners) :])
 
-        in_time = field.kinetics.formulas.in_time
+        in_time = field.kinetics.formulas.all_in_time(switch.locked for switch in self.switches)
         self.stated = field.functions([switch.argument for switch in self.switches])
         self.arguments = field.functions([switch.locked for switch in self.switches])
-        self.magnitudes = field.functions([magnitude(in_time(switch.locked)) for switch in self.switches])
+        self.magnitudes = field.functions(list(map(magnitude, in_time)))
         self.staircase = np.array([switch.staircase for switch in self.switches], dtype=bool)
         self.jumps = np.array(
             [switch.kind == JUMP and switch.owner < len(self._owners) for switch in self.switches], dtype=bool
@@ -89,7 +89,7 @@ class Switching:
         normals = regime.normals(time, state).by_count
         elsewhere = regime.normals(time, 1.5 * state + 1).by_count  # a fixed sum has the same normal everywhere
         for k in switches:
-            effects = normals[k] @ self.network.stoichiometry
+            effects = normals[k] @ self.field.change
             terms = [product(num(lead * effects[j]), self.field.exprs[j]) for j in np.flatnonzero(effects)]
             jumps = any(switch.kind == JUMP for switch in find_switches(tuple(terms), size)[0])
             moves_with_time = "forcing" in self.switches[k].argument.leaves
