@@ -14,6 +14,7 @@ Reading order:
    `outputs.py` adds up the model's costs and other outputs along it.
 2. `vector_field.py` evaluates the fluxes. `jacobian.py` and `derivatives.py` differentiate them exactly.
 3. `solver/` takes the steps, with SciPy's LSODA, and deals with thresholds and very small counts.
+   `large/` does that with sparse matrices, for a model with thousands of transitions.
 4. `steady_states/` finds equilibria, their stability, R0 and bifurcation diagrams.
 5. `elasticity.py` says how an output responds to each parameter, by `sensitivity_equations.py`.
 6. `linear_noise.py` says how far stochastic runs scatter about the ODE.
