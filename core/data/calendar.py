@@ -179,7 +179,7 @@ def _is_number(value: Any) -> bool:
     """Say whether a value is a finite number. It is compared, since a huge integer cannot be converted to a float."""
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         return False
-    return bool(abs(value) < 1e30)
+    return bool(-1e30 < value < 1e30)
 
 
 def _read_moment(when: Any) -> datetime.datetime | None:

@@ -38,19 +38,18 @@ def read_groups(selection: Selection) -> dict[str, float]:
 
 def _check_no_row_lost(selection: Selection) -> None:
     """Refuse a group whose size is blank. Its row has no number, so the table was found without it."""
-    if selection.entry.get("where"):
-        return
-    lines = set(selection.whole.lines)
+    whole = selection.whole
+    lines = set(whole.lines)
     first, last = min(lines), max(lines)
-    for row in selection.whole.sheet.rows:
+    kept_labels = [set(selection.table.columns[selection.heading(name)]) for name in selection.entry.get("where", {})]
+    for row in whole.sheet.rows:
         if not first - 1 <= row.line <= last + 1 or row.line in lines or is_note(row):
             continue
-        is_header = any(cell.lower() in selection.whole.columns for cell in row.cells)
-        if not is_header and not any(map(is_total, row.cells)) and len(row.cells[0].split()) <= _MOST_WORDS_IN_NAME:
-            if any(map(number_text, row.cells)):
-                continue  # the header of a table with periods across
+        is_header = any(cell.lower() in whole.columns or number_text(cell) for cell in row.cells)
+        is_remark = any(map(is_total, row.cells)) or len(row.cells[-1].split()) > _MOST_WORDS_IN_NAME
+        if not (is_header or is_remark) and all(labels.intersection(row.cells) for labels in kept_labels):
             problem = "has no size. Give it one, or leave the row out."
-            raise selection.whole.sheet.error(row.line, selection.group_columns[0], row.cells[0], problem)
+            raise whole.sheet.error(row.line, selection.group_columns[0], row.cells[-1], problem)
 
 
 def read_mixing(sheets: list[Sheet], names: Sequence[str], decimal: str | None) -> Matrix:
@@ -68,7 +67,7 @@ def read_mixing(sheets: list[Sheet], names: Sequence[str], decimal: str | None) 
     decimal = decimal or decimal_mark("share", texts, set(), sheet.delimiter) or "."
     shares: dict[str, float] = {}  # by their text, since most repeat
     matrix: Matrix = {name: {} for name in names}
-    line_of = {}
+    line_of: dict[str, int] = {}
     for line, source, target, text in cells:
         if text not in shares:
             shares[text] = _read_share(sheet, (line, source, target, text), decimal)

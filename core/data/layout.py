@@ -7,6 +7,7 @@ one period and one value in each row.
 
 import collections
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from opioidsim.core.errors import DataError, shorten, warn
@@ -57,10 +58,10 @@ class Table:
             self.file_headings = [self.file_headings[row] for row in rows]
 
 
-def find_table(sheet: Sheet) -> Table:
-    """Find the one table of a sheet, and return it in the long form."""
+def find_table(sheet: Sheet, expected: Collection[str] = ()) -> Table:
+    """Find the one table of a sheet, and return it in the long form. `expected` has headings that mark its header."""
     rows = _above_the_footer(sheet)
-    header_index, body_index = _find_header(sheet, rows)
+    header_index, body_index = _find_header(sheet, rows, {heading.lower() for heading in expected})
     header = rows[header_index]
     body = _without_totals(_data_rows(sheet, rows[body_index:], header))
     if not body:
@@ -115,7 +116,7 @@ def _has_periods_across(row: Row) -> bool:
     return len(periods) >= 2 and in_order and len(rough_lengths) == 1
 
 
-def _find_header(sheet: Sheet, rows: list[Row]) -> tuple[int, int]:
+def _find_header(sheet: Sheet, rows: list[Row], expected: set[str]) -> tuple[int, int]:
     """Return the index of the header, and that of the first row after it that may be data."""
     widths = [len(_filled(row)) for row in rows[:_HEADER_WITHIN]]
     commonest = collections.Counter(width for width in widths if width > 1).most_common(1)
@@ -128,6 +129,9 @@ def _find_header(sheet: Sheet, rows: list[Row]) -> tuple[int, int]:
         naming_time = [index for index in candidates if any(map(names_time, rows[index].cells))]
         # Counts such as 1990 and 2005 look like years. Under a heading of time that is as wide, they are data.
         under_a_header = bool(naming_time) and len(rows[naming_time[-1]].cells) == len(row.cells)
+        if candidates and len(rows[candidates[-1]].cells) == len(row.cells):
+            headings = [cell.lower() for cell in rows[candidates[-1]].cells]
+            under_a_header |= any(headings.count(heading) == 1 for heading in expected)
         if _has_periods_across(row) and not under_a_header:
             return k, k + 1
         if not _has_data(row):

@@ -70,7 +70,9 @@ def _holds_plain_numbers(heading: str, cells: list[str]) -> bool:
         return False
     if heading == "t":
         return True
-    return not all(read_period(cell, weeks="week" in heading) for cell in distinct)
+    periods = [read_period(cell, weeks="week" in heading) for cell in distinct]
+    # Beside 2013.00, which is a year, 2013.10 is a decimal year and not October.
+    return not all(periods) or len({period.days > 31 for period in periods if period}) > 1
 
 
 def _read_dates(selection: Selection, columns: dict[str, list[str]]) -> list[str] | None:

@@ -15,7 +15,7 @@ from opioidsim.core.errors import DataError, shorten, suggest
 
 from .columns import CODE, label_meant, number_texts, plain_words, read_cell, without_marks
 from .layout import Table, find_table, mostly_numbers, names_time
-from .numbers import decimal_mark, number_text, proven_decimal_marks
+from .numbers import decimal_mark, is_rate, number_text, proven_decimal_marks
 from .sheets import Sheet
 from .side_by_side import stack_periods
 
@@ -50,7 +50,8 @@ class Selection:
             same = [heading for heading in headings if simplify(heading) == plain_words(name)]
             if len(same) == 1:
                 return same[0]
-        raise DataError(f"{self.source}: has no column {shorten(name)}. {suggest(name.lower(), headings)}")
+        with_words = [heading for heading in headings if f" {plain_words(name)} " in f" {plain_words(heading)} "]
+        raise DataError(f"{self.source}: has no column {shorten(name)}. {suggest(name, with_words or headings)}")
 
     def numbers(self, heading: str) -> list[float]:
         """Read a column in which every cell must be a number. A cell such as "12%" is 0.12."""
@@ -151,7 +152,10 @@ class Selection:
         candidates = [
             heading
             for heading, cells in self.table.columns.items()
-            if heading not in taken and not names_time(heading) and not CODE.search(heading) and mostly_numbers(cells)
+            if heading not in taken
+            and (is_rate(heading) or not names_time(heading))
+            and not CODE.search(heading)
+            and mostly_numbers(cells)
         ]
         if len(candidates) == 1:
             return candidates[0]
@@ -180,7 +184,7 @@ def _only_table(sheets: list[Sheet], column: Any) -> Table:
     tables, errors = [], []
     for sheet in sheets:
         try:
-            tables.append(find_table(sheet))
+            tables.append(find_table(sheet, expected=["t"] if column is None else ["t", str(column)]))
         except DataError as error:  # perhaps a sheet of notes
             errors.append(error)
     if not tables:

@@ -47,6 +47,7 @@ def test_tables_without_a_file_are_returned_as_they_are(tmp_path):
         ("Year,Rate\n2100,2\n2099,1.5", {"column": "rate"}, ["2099", "2100"]),
         ("Rates\n\nJahr;Rate\n2019;1,5\n2020;2\nSource: us", {"column": "Rate"}, ["2019", "2020"]),
         ("t,rate\n0,1.5\n0.5,2", {}, [0, 0.5]),
+        ("year,monthly_rate\n2019,1.5\n2020,2", {}, ["2019", "2020"]),
         ("year,rate\n0,150%\n1,200%", {}, [0, 1]),
         ("time (years),rate\n0,1.5\n1,2", {}, [0, 1]),
         ("step,rate\n0,1.5\n3,2", {"time": "step"}, [0, 3]),
@@ -140,6 +141,7 @@ def test_ten_thousand_days(tmp_path):
         ("t,rate\n0,1\n1,2\nlater,3", {}, "line 4, column 't': 'later' is not a number"),
         ("step,rate\n0,1\n1,2", {"column": "rate"}, 'name their column with time = "..."'),
         ("month,rate\n1,1\n2,2", {}, "counts months, and the model's time_unit is 'year'"),
+        ("year,rate\n2019.00,1\n2019.10,2", {}, "years with decimals"),
         ("year,rate\n2019.5,1\n2020.25,2", {}, "years with decimals"),
         ("date,rate\n1/2/2020,1\n1/3/2020,2", {}, "day_first = true or day_first = false"),
         ("year;x\n2019;1.234\n2020;2.345", {}, 'decimal = "." or decimal = ","'),
@@ -155,6 +157,18 @@ def test_ten_thousand_days(tmp_path):
 def test_a_bad_parameter_is_refused(tmp_path, text, entry, message):
     with pytest.raises(osim.ModelError, match=message):
         inlined(tmp_path, "parameters", text, entry, groups=TOWNS)
+
+
+def test_numbers_that_look_like_years_are_not_taken_for_a_header(tmp_path):
+    text = "town,population,homes\nmill,2000,1950\ncity,9000,4000"
+    assert inlined(tmp_path, "groups", text, {"column": "population"}) == {"mill": 2000, "city": 9000}
+
+
+def test_only_a_group_that_is_kept_needs_a_size(tmp_path):
+    text = "state,town,size\nOhio,a,1\nUtah,b,\nUtah,c,2\nOhio,d,3"
+    assert inlined(tmp_path, "groups", text, {"where": {"state": "Ohio"}}) == {"a": 1, "d": 3}
+    with pytest.raises(osim.ModelError, match="line 3, column 'town': 'b' has no size"):
+        inlined(tmp_path, "groups", text, {"where": {"state": "Utah"}})
 
 
 def test_groups(tmp_path):
