@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import as_completed
+from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -17,6 +18,7 @@ from opioidsim.core.machine import usable_cores
 
 from . import checks
 from .cases import make_case
+from .grouped_cases import make_grouped_case
 
 FAULTS = (checks.OUT_OF_TIME, checks.FAILED)
 ERROR_RATE = 0.01  # that any comparison of the whole run fails by chance
@@ -36,7 +38,10 @@ def main():
     options = parser.parse_args()
     seeds = options.seeds or range(options.first, options.first + options.models)
     if options.show:
-        print("\n".join(tomli_w.dumps(make_case(seed).tables()) for seed in seeds))
+        with tempfile.TemporaryDirectory() as folder:
+            for seed in seeds:
+                print(tomli_w.dumps(make_case(seed).tables()))
+                print(tomli_w.dumps(make_grouped_case(seed).tables(Path(folder))))
         return 0
 
     level, tally, began = ERROR_RATE / (len(seeds) * checks.COMPARISONS), collections.Counter(), time.monotonic()
@@ -56,9 +61,9 @@ def main():
             print(f"{min(first + 100, len(seeds)):,} models in {time.monotonic() - began:,.0f} s", flush=True)
 
     kinds = (checks.PASSED, checks.REFUSED, checks.NO_REFERENCE, checks.NOT_APPLICABLE, *FAULTS)
-    print(f"{'':22}" + "".join(f"{kind:>16}" for kind in kinds))
+    print(f"{'':24}" + "".join(f"{kind:>16}" for kind in kinds))
     for name in options.checks:
-        print(f"{name:22}" + "".join(f"{tally[name, kind]:16,}" for kind in kinds))
+        print(f"{name:24}" + "".join(f"{tally[name, kind]:16,}" for kind in kinds))
     return int(any(outcome in FAULTS for _, outcome in tally))
 
 

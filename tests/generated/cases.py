@@ -1,6 +1,7 @@
 """A random model from a seed, with whatever a model file can say.
 
-A new feature of the model file joins by adding a choice here, and its meaning to `reference`.
+A new feature of the model file joins by adding a choice here, and its meaning to `reference`. One that is not
+about the formula of a rate goes to `grouped_cases`.
 
 Rates are written in the scaled time s = k * t and multiplied by k, so that one model serves every time scale.
 """

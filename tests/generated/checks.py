@@ -22,17 +22,15 @@ from scipy.linalg import orth, solve_continuous_lyapunov
 import opioidsim as osim
 
 from . import reference
+from .assertions import NotApplicableError, assert_close, assert_mean, assert_share
 from .cases import make_case
+from .grouped_checks import GROUPED, GroupedChecks
 from .reference import NoReferenceError
 
 PASSED, REFUSED, NO_REFERENCE, NOT_APPLICABLE, FAILED = "passed", "refused", "no reference", "does not apply", "FAILED"
 OUT_OF_TIME = "out of time"
 COMPARISONS = 400  # at most, for one case
 JUMPS = {"capacity", "band", "presence", "staircase", "drain", "clinic"}
-
-
-class NotApplicableError(Exception):
-    pass
 
 
 @contextlib.contextmanager
@@ -56,13 +54,6 @@ def time_limit(seconds):
 
 class OutOfTime(KeyboardInterrupt):
     pass
-
-
-def assert_close(found, true, tolerance, what):
-    found, true = np.asarray(found, float), np.asarray(true, float)
-    excess = np.nan_to_num(np.abs(found - true) / tolerance, nan=np.inf)
-    worst = np.unravel_index(np.argmax(excess), excess.shape)
-    assert excess[worst] <= 1, f"{what}{list(map(int, worst))} is {found[worst]:.10g}, not {true[worst]:.10g}"
 
 
 class Checks:
@@ -249,11 +240,6 @@ class Checks:
         exact = osim.extinction(self.tiny, method="exact").probability
         assert_close([exact], [true], error + 1e-3 * true + 1e-6, "chance of extinction")
 
-    def assert_count(self, count, runs, chance, error, what):
-        low, high = max(chance - error, 0.0), min(chance + error, 1.0)
-        tail = min(stats.binom.cdf(count, runs, low), stats.binom.sf(count - 1, runs, high))
-        assert tail > self.level / 2, f"{what} in {count} of {runs} runs, against a chance of {chance:.5g}"
-
     def sampled(self, engine, runs, **options):
         master, chances, flows, error = self.master()
         run = osim.simulate(
@@ -261,14 +247,9 @@ class Checks:
         )
         for key, counts in zip(self.case.names, np.array(master.states).T, strict=True):
             for n in range(min(counts.max() + 1, 8)):
-                self.assert_count(
-                    (run[key][:, -1] <= n).sum(), runs, chances[counts <= n].sum(), error, f"{key} <= {n}"
-                )
-        z = stats.norm.isf(self.level / 2)
+                assert_share(run[key][:, -1] <= n, chances[counts <= n].sum(), error, self.level, f"{key} <= {n}")
         for key, mean in zip(self.case.moves, flows, strict=True):
-            found = run.flow(key)[:, -1]  # Bernstein's bound, which also holds for rare events
-            bound = z * math.sqrt(max(found.var(), mean) / runs) + z**2 * (found.max() + 1) / (3 * runs)
-            assert_close([found.mean()], [mean], bound + error * (1 + mean), f"mean flow of {key}")
+            assert_mean(run.flow(key)[:, -1], mean, error, self.level, f"mean flow of {key}")
 
     def ssa(self):
         self.sampled("ssa", 8_000, **({"coupled": True} if self.case.seed % 4 == 0 else {}))
@@ -296,12 +277,12 @@ class Checks:
 ON_THE_PATH = ("sweep", "sbml", "elasticities")
 THEORY = ("noise_along_the_path", "equilibria", "equilibrium_sweep", "noise_at_rest")
 WHOLE_PEOPLE = ("master_equation", "extinction", "ssa", "tau", "agents", "leaps")
-ALL = ("ode", "r0_and_branching", *ON_THE_PATH, *THEORY, *WHOLE_PEOPLE)
+ALL = ("ode", "r0_and_branching", *ON_THE_PATH, *THEORY, *WHOLE_PEOPLE, *GROUPED)
 
 
 def share_of(seed):
     """The two cheapest checks, and a third of the others. Those of one group share their references."""
-    return ("ode", "r0_and_branching", *(ON_THE_PATH, THEORY, WHOLE_PEOPLE)[seed % 3])
+    return ("ode", "r0_and_branching", *(ON_THE_PATH, THEORY, WHOLE_PEOPLE)[seed % 3], *GROUPED[seed % 3 :: 3])
 
 
 def run_checks(seed, level, names=ALL, seconds=None):
@@ -309,11 +290,11 @@ def run_checks(seed, level, names=ALL, seconds=None):
     outcomes = {}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", osim.OpioidsimWarning)
-        checks = functools.cache(lambda: Checks(seed, level, folder))
+        checks = functools.cache(lambda family: family(seed, level, folder))
         for name in names:
             try:
                 with time_limit(seconds):
-                    getattr(checks(), name)()
+                    getattr(checks(GroupedChecks if name in GROUPED else Checks), name)()
                 outcomes[name] = PASSED, ""
             except osim.OpioidsimError as error:
                 outcomes[name] = REFUSED, str(error).replace(folder, "")

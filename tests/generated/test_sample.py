@@ -2,11 +2,13 @@
 
 import pytest
 
+from opioidsim.core.lowering import expansion
 from opioidsim.ode.solver import lsoda as solver
 from opioidsim.ode.solver import small_counts
 
 from . import checks
 from .cases import make_case
+from .grouped_cases import make_grouped_case
 
 SEEDS = range(18)
 LEVEL = 1e-4 / (len(SEEDS) * checks.COMPARISONS)
@@ -55,3 +57,23 @@ def test_an_engine_that_runs_a_tenth_too_fast_is_caught(monkeypatch):
         lambda model, *args, **more: simulate(model, *args, **more | {"until": 1.1 * model.until}),
     )
     assert fails("clinic", "ssa")
+
+
+def test_the_grouped_models_have_every_kind_of_feature():
+    features = set().union(*(make_grouped_case(seed).features for seed in range(60)))
+    assert {"crossed groups", "empty group", "mixing", "move between groups", "star", "self-transition"} <= features
+    assert {"linear table", "table in a file", "year", "intervention by count", "intervention by share"} <= features
+
+
+def test_mixing_that_is_read_by_columns_is_caught(monkeypatch):
+    read = expansion.read_mixing
+
+    def transposed(*args):
+        return {
+            kind: {i: {j: row[i] for j, row in matrix.items() if i in row} for i in matrix}
+            for kind, matrix in read(*args).items()
+        }
+
+    monkeypatch.setattr(expansion, "read_mixing", transposed)
+    seeds = [seed for seed in range(60) if "mixing" in make_grouped_case(seed).features][:6]
+    assert any(checks.run_checks(seed, LEVEL, ["grouped_ode"])["grouped_ode"][0] == checks.FAILED for seed in seeds)
