@@ -20,6 +20,7 @@ Reading order:
    holds the walk through time that the samplers share.
 4. `direct.py` is the compiled direct method, and `scalar_driver.py` runs it for each replicate. They use `arrays.py`
    (the data), `status.py` (what a kernel reports), `rng.py` (random numbers) and `sbml_events.py`.
+   `interventions/` moves many people at once, and `outputs.py` adds up costs and person-time.
 5. `tau_leap.py` takes the leaps whose length `leap_size.py` and `leap_thresholds.py` choose.
 6. `next_reaction.py` and `poisson_paths.py` give common random numbers, for coupled runs.
 7. `simd/` is the direct method again, for many replicates side by side, and is what "ssa" usually runs.

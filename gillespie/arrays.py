@@ -4,7 +4,7 @@ Numba cannot work with a `Process`, so these kernels take two named tuples. A `M
 never changes. A `Replicate` is the state that the kernels change. Only the rates are compiled for each model: a
 kernel reaches them by address, with `call(address, (counts, coefficients, time, out))`, where `coefficients` is the
 row of numbers for the present time segment. So the kernels themselves are compiled once for all models, and once more
-for all those that have SBML events.
+for those that have SBML events, interventions or outputs.
 """
 
 from typing import NamedTuple
@@ -57,6 +57,10 @@ class Mechanism(NamedTuple):
     roles: Ints  # by species
     whole: bool  # whether counts are whole numbers
 
+    # The entries of `[outputs]`: see `outputs.py`.
+    per_firing: Floats | None  # by transition and output, or None if there are no outputs
+    discounts: Floats
+
     # SBML events: see `sbml_events.py`.
     triggers: int  # the address of the function that evaluates each event's trigger
     assignments: int  # the address of the function that evaluates each assignment
@@ -75,6 +79,7 @@ class Replicate(NamedTuple):
     clock: Floats  # the time, in an array of length 1 so that a kernel can change it
     counts: Floats
     flows: Floats  # how often each transition has fired
+    sums: Floats  # a column for each of the model's outputs
     stream: np.ndarray  # the state of its random stream
     propensities: Floats  # by transition: the propensities or their upper bounds, whichever was evaluated last
     event_flags: Floats  # a column for each SBML event
@@ -108,6 +113,8 @@ def make_mechanism(process: Process, *, leaping: bool = False) -> Mechanism:
         amounts=process.stoichiometry[targets, transitions],
         roles=roles,
         whole=network.whole,
+        per_firing=process.per_firing,
+        discounts=network.weights.discount,
         triggers=compile_rates(formulas, kinetics.triggers) if network.events else 0,
         assignments=compile_rates(formulas, kinetics.assignments) if network.events else 0,
         events=events,
@@ -142,6 +149,7 @@ def make_replicate(mechanism: Mechanism) -> Replicate:
         clock=padded_zeros(1),
         counts=padded_zeros(len(mechanism.roles)),
         flows=padded_zeros(transitions),
+        sums=padded_zeros(2 * len(mechanism.discounts)).reshape(2, -1),
         stream=padded_zeros(4).view(np.uint64),
         propensities=padded_zeros(transitions),
         event_flags=np.zeros((3, len(mechanism.events))),

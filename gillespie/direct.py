@@ -14,6 +14,7 @@ from opioidsim.core.compile.numba_tools import call, inline, kernel
 from opioidsim.core.typing import Floats
 
 from .arrays import Mechanism, Replicate
+from .outputs import add_event
 from .rng import exponential, load, next_state, store, uniform
 from .sbml_events import run_sbml_events
 from .status import BAD_RATE, FINISHED, PAUSED
@@ -46,20 +47,21 @@ def change_counts(mechanism: Mechanism, counts: Floats, transition: int, firings
 
 
 @inline
-def fire(mechanism: Mechanism, replicate: Replicate, transition: int) -> None:
-    """Fire a transition once."""
+def fire(mechanism: Mechanism, replicate: Replicate, transition: int, t: float) -> None:
+    """Fire a transition once, at the time t. Every exact method does so through this, which also keeps the outputs."""
     change_counts(mechanism, replicate.counts, transition, 1.0)
     replicate.flows[transition] += 1
+    add_event(mechanism.per_firing, mechanism.discounts, replicate.sums, transition, t)
 
 
 @inline
-def choose_and_fire(mechanism: Mechanism, replicate: Replicate, choice: float) -> None:
+def choose_and_fire(mechanism: Mechanism, replicate: Replicate, choice: float, t: float) -> None:
     """Fire the first transition at which the running sum of the propensities passes `choice`, if there is one."""
     running_sum = 0.0
     for j in range(len(replicate.propensities)):
         running_sum += replicate.propensities[j]
         if choice < running_sum:
-            fire(mechanism, replicate, j)
+            fire(mechanism, replicate, j, t)
             return
 
 
@@ -91,7 +93,7 @@ def direct_steps(mechanism: Mechanism, replicate: Replicate, coefficients: Float
         if mechanism.thinned and not evaluate_propensities(mechanism, replicate, coefficients, t):
             status = BAD_RATE
             break
-        choose_and_fire(mechanism, replicate, choice)
+        choose_and_fire(mechanism, replicate, choice, t)
         if len(mechanism.events):
             event_status = run_sbml_events(mechanism, replicate, coefficients, t)
             if event_status != FINISHED:

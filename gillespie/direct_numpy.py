@@ -8,11 +8,13 @@ are followed by thinning (see `stops.py`). To learn the method itself, read `tex
 import numpy as np
 from numpy.typing import NDArray
 
+from opioidsim.core.lowering.outputs import discounted_time
 from opioidsim.core.parallel import Progress
 from opioidsim.core.rates.triggers import settle
 from opioidsim.core.results.run import Paths
 from opioidsim.core.typing import Floats, Ints
 
+from .interventions.table import Jumps
 from .process import Process
 from .status import FINISHED
 from .stops import DRAWS_PER_CANDIDATE, make_walk
@@ -39,7 +41,7 @@ def sample(process: Process, seed: int, replicates: int, progress: Progress, *, 
     sampler.run_sbml_events(sampler.everyone, segment=0)
     walk = make_walk(_NumpySampler.advance, _NumpySampler.restart, _NumpySampler.record)
     walk(sampler, process.stops)
-    return paths
+    return process.finish(paths)
 
 
 class _NumpySampler:
@@ -53,8 +55,10 @@ class _NumpySampler:
         self.progress = progress
         self.everyone = np.arange(replicates)
         self.rng_states = rng_states.T.copy()
-        self.clock = np.zeros(replicates)
-        self.counts = np.repeat(process.initial[:, None], replicates, axis=1)
+        self.seed_bits = rng_states[:, 0].copy()
+        self.clock = np.full(replicates, process.start_time)
+        self.counts = np.broadcast_to(process.starts.T, (len(process.initial), replicates)).copy()
+        self.sums = np.zeros((len(process.network.tallies), replicates))  # see `outputs.py`
         self.flows = np.zeros((len(process.propensities), replicates))
         # Whether each SBML event's trigger was true when last evaluated. This array alone has a row per replicate.
         self.was_true = np.tile([event.initially_true for event in process.network.events], (replicates, 1))
@@ -68,17 +72,32 @@ class _NumpySampler:
         return FINISHED
 
     def restart(self, segment: int, time: float) -> int:
-        """Discard every pending candidate, and begin a new time segment."""
+        """Discard every pending candidate, make the interventions that are due, and go on in `segment`."""
         self.clock[:] = time
         for _ in range(DRAWS_PER_CANDIDATE):
             _unused, self.rng_states = next_uniform(self.rng_states)
+        if self.process.jumps is not None:
+            self.run_jumps(self.process.jumps, time)
         self.run_sbml_events(self.everyone, segment)
         return FINISHED
 
+    def run_jumps(self, jumps: Jumps, time: float) -> None:
+        """Make the interventions that are due at `time`, one after another."""
+        from .interventions.draws_numpy import people_moved  # SciPy is slow to import
+
+        for jump in np.flatnonzero(jumps.times == time).tolist():
+            transitions = jumps.transitions[jumps.starts[jump] : jumps.starts[jump + 1]]
+            moved = people_moved(jumps, jump, self.seed_bits, self.counts)
+            self.counts += self.process.stoichiometry[:, transitions] @ moved
+            self.flows[transitions] += moved
+            self.sums += jumps.discounted_times[jump, :, None] * (jumps.per_firing[transitions].T @ moved)
+
     def record(self, output: int) -> None:
-        """Store the counts and the flows at an output time."""
+        """Store the counts, the flows and the sums of the outputs at an output time."""
         self.paths.counts[:, :, output] = self.counts
         self.paths.flows[self.process.order, :, output] = self.flows
+        if self.paths.outputs is not None:
+            self.paths.outputs[:, :, output] = self.sums
 
     def step(self, active: Ints, segment: int, stop: float) -> Ints:
         """Give each of these replicates its next candidate before `stop`, and return those that had one."""
@@ -110,6 +129,9 @@ class _NumpySampler:
         accepted = transition < len(propensities)
         self.counts[:, active[accepted]] += process.stoichiometry[:, transition[accepted]]
         self.flows[transition[accepted], active[accepted]] += 1
+        if process.per_firing is not None:
+            discounted_times = discounted_time(process.network.weights.discount[:, None], self.clock[active[accepted]])
+            self.sums[:, active[accepted]] += process.per_firing[transition[accepted]].T * discounted_times
         self.run_sbml_events(active[accepted], segment)
         return active
 

@@ -38,8 +38,17 @@ def lane_event_seconds(transitions: int) -> float:
     return _LANE_EVENT + _LANE_TRANSITION * transitions
 
 
-def _process_of(problem: Problem) -> Process:
-    return Process(problem.network, problem.times, problem.until, quiet=True, kinetics=problem.kinetics)
+def _process_of(problem: Problem, replicates: range) -> Process:
+    checkpoint = problem.checkpoint
+    return Process(
+        problem.network,
+        problem.times,
+        problem.until,
+        quiet=True,
+        kinetics=problem.kinetics,
+        start_time=problem.start_time,
+        starts=None if checkpoint is None else checkpoint.counts[:, replicates.start : replicates.stop],
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +70,8 @@ class SSA(Engine):
     default_pairs = 1_000
     default_tolerance = 0.01
     compared_by_default = True
+    runs_interventions = True
+    resumes = True
     batch_multiple = LANES
 
     def __post_init__(self) -> None:
@@ -80,7 +91,7 @@ class SSA(Engine):
 
     def sample(self, problem: Problem, replicates: range, *, seed: int, workers: int, progress: Progress) -> Sample:
         """Sample exact paths, many side by side in SIMD lanes where the model allows it."""
-        process, count = _process_of(problem), len(replicates)
+        process, count = _process_of(problem, replicates), len(replicates)
         if self.backend == "numpy":
             return Sample(direct_numpy.sample(process, seed, count, progress, first=replicates.start))
 
@@ -95,7 +106,7 @@ class SSA(Engine):
             single = count <= _FEW_REPLICATES * workers and len(process.order) <= MOST_TRANSITIONS
             in_lanes = SimdSampler(process, rng_states, paths, single=single)
             run_batches(in_lanes, split(count, workers, LANES), workers, progress)
-        return Sample(paths)
+        return Sample(process.finish(paths))
 
     def seconds(self, model: AbstractModel, work: Workload) -> float:
         """The cost is in proportion to the events. A coupled run cannot use the SIMD lanes."""
@@ -141,6 +152,8 @@ class TauLeap(Engine):
     default_tolerance = 0.01
     max_events = 1e10
     compared_by_default = True
+    runs_interventions = True
+    resumes = True
 
     def __post_init__(self) -> None:
         vars(self)["accuracy"] = positive_number("accuracy", self.accuracy)
@@ -155,11 +168,11 @@ class TauLeap(Engine):
         """Sample paths by adaptive leaps, one replicate after another on each thread."""
         from .scalar_driver import ScalarSampler
 
-        process, count = _process_of(problem), len(replicates)
+        process, count = _process_of(problem, replicates), len(replicates)
         rng_states, paths = process.start(TauLeap.name, seed, count, replicates.start)
         sampler = ScalarSampler(process, rng_states, paths, accuracy=self.accuracy, coupled=self.coupled)
         run_batches(sampler, split(count, workers), workers, progress)
-        return Sample(paths)
+        return Sample(process.finish(paths))
 
     def _uncoupled_seconds(self, work: Workload) -> float:
         """The cost of the leaps, or that of exact steps if those are cheaper, since the engine then takes them."""

@@ -88,7 +88,7 @@ def next_reaction_steps(
             u = point_uniform(paths, chosen, clocks[LAST_RANK, chosen], THINNING_DRAW)
             if u * clocks[PROPENSITY, chosen] > replicate.propensities[chosen]:
                 continue
-        fire(mechanism, replicate, chosen)
+        fire(mechanism, replicate, chosen, clock[0])
         if len(mechanism.events):
             status = run_sbml_events(mechanism, replicate, coefficients, clock[0])
             if status != FINISHED:

@@ -24,7 +24,7 @@ from opioidsim.core.seeds import name_key
 from opioidsim.core.typing import Floats
 
 from .arrays import padded_zeros
-from .rng import log
+from .rng import keyed_bits, keyed_uniform, log
 
 # The rows of `PoissonPaths.clocks`, which has a column for each transition.
 INTERNAL_TIME = 0  # T_k
@@ -44,7 +44,6 @@ _POSITION_DRAW, _ANGLE_DRAW, THINNING_DRAW = range(3)
 
 _U = np.uint64
 _DRAWS_PER_POINT = _U(3)
-_GOLDEN_GAMMA = _U(0x9E3779B97F4A7C15)  # the increment of SplitMix64
 _ROOT = 2.0**62  # the rank, and the internal time, of the farthest point of a tree. No run gets near it
 _STACK_SIZE = 64  # more than the depth of the tree
 _BEFORE_ALL_POINTS = -1.0
@@ -79,25 +78,16 @@ def seed_paths(paths: PoissonPaths, seed_bits: Any) -> None:
     """Start the replicate that these 64 random bits identify, with every internal time at zero."""
     paths.updated_at[0] = 0.0
     for k in range(len(paths.keys)):
-        paths.keys[k] = _hash(seed_bits ^ paths.name_keys[k])
+        paths.keys[k] = keyed_bits(seed_bits ^ paths.name_keys[k], 0)
         paths.clocks[INTERNAL_TIME, k] = 0.0
         paths.clocks[PROPENSITY, k] = 0.0
         rewind(paths, k, _BEFORE_ALL_POINTS)
 
 
 @inline
-def _hash(bits: Any) -> Any:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    bits = (bits ^ (bits >> _U(30))) * _U(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> _U(27))) * _U(0x94D049BB133111EB)
-    return bits ^ (bits >> _U(31))
-
-
-@inline
 def point_uniform(paths: PoissonPaths, k: int, rank: float, draw: int) -> float:
     """One of the three uniform draws in (0, 1] that belong to a point of path k."""
-    bits = _hash(paths.keys[k] + (_DRAWS_PER_POINT * _U(rank) + _U(draw)) * _GOLDEN_GAMMA)
-    return (np.int64(bits >> _U(11)) + 1) * 2.0**-53
+    return keyed_uniform(paths.keys[k], _DRAWS_PER_POINT * _U(rank) + _U(draw))
 
 
 @inline

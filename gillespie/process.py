@@ -1,5 +1,7 @@
 """A reaction network prepared for sampling. Every exact and leaping sampler starts from a `Process`."""
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from opioidsim.core.results.run import Paths
 from opioidsim.core.seeds import replicate_rng_states
 from opioidsim.core.typing import Floats, Ints
 
+from .interventions.table import Jumps, make_jumps, make_scratch
 from .stops import Stops, make_stops
 
 
@@ -20,11 +23,15 @@ class Batch(NamedTuple):
     end: int
     stops: Stops
     coefficients: Floats  # a row for each time segment: the numbers in the rates, and the bounds of each forcing
-    initial: Floats
+    start_time: float
+    initial: Floats  # a row of starting counts for each replicate, or one row for all
+    jumps: Jumps | None  # the interventions, or None if there are none
+    scratch: Floats  # their working array
     order: Ints  # as in `Process`
     rng_states: np.ndarray  # the start of each replicate's random stream
     counts: Floats  # to be filled in, by species, replicate and output
     flows: Floats  # to be filled in, by transition in the model's order, replicate and output
+    sums: Floats  # to be filled in, by entry of `[outputs]`, replicate and output: see `outputs.py`
     control: Floats  # the cancel flag and the fraction done: see `core/parallel.py`
 
 
@@ -36,6 +43,8 @@ class Process:
 
     `thinned` says whether some propensity varies within a time segment, and so needs thinning (see `stops.py`).
     `safe[j]` says whether propensity j is proved finite and not negative in every state, and so needs no check.
+
+    A resumed run begins at `start_time`, and `starts` has a column of counts for each replicate that will be sampled.
     """
 
     def __init__(
@@ -46,6 +55,8 @@ class Process:
         *,
         quiet: bool = False,
         kinetics: Kinetics | None = None,
+        start_time: float = 0.0,
+        starts: Floats | None = None,
     ) -> None:
         if kinetics is None:
             kinetics = Kinetics(network, until)
@@ -58,20 +69,45 @@ class Process:
         self.order = np.argsort(is_forced, kind="stable")
         self.propensities = tuple(kinetics.guarded[j] for j in self.order)
         self.safe = tuple(kinetics.safe[j] for j in self.order)
-        self.stoichiometry = network.stoichiometry[:, self.order]
         self.initial = network.whole_initial(quiet=quiet) if network.whole else network.initial.copy()
-        self.stops = make_stops(kinetics.schedule.edges, times)
+        self.start_time = float(start_time)
+        self.starts = np.array(self.initial[None, :] if starts is None else starts.T, dtype=float, order="C")
+        self.jumps = make_jumps(network, self.order, times[-1])
+        jump_times = () if self.jumps is None else self.jumps.times
+        self.stops = make_stops(kinetics.schedule.edges, times, jump_times, self.start_time)
+
+    @functools.cached_property
+    def stoichiometry(self) -> Floats:
+        """The change in each species, by row, when each transition fires. It is dense, so only for small models."""
+        return self.network.stoichiometry[:, self.order]
+
+    @functools.cached_property
+    def per_firing(self) -> Floats | None:
+        """The weights c_j of `outputs.py`, by transition and output, or None if the model has no outputs."""
+        if not self.network.tallies:
+            return None
+        return np.ascontiguousarray(self.network.weights.per_firing.T[self.order])
 
     @property
     def stop_times(self) -> Floats:
-        """The output times and the ends of the time segments, in order."""
+        """The output times, the ends of the time segments and the times of interventions, in order."""
         return self.stops.times
 
     def start(self, family: str, seed: int, replicates: int, first: int = 0) -> tuple[np.ndarray, Paths]:
         """Return a generator state for each replicate from number `first` on, and empty paths to fill in."""
-        species, transitions = self.stoichiometry.shape
-        paths = Paths.empty(species, transitions, replicates, len(self.times))
+        paths = Paths.empty(len(self.initial), len(self.order), replicates, len(self.times))
+        if self.network.tallies:
+            sums = np.zeros((len(self.network.tallies), replicates, len(self.times)))
+            paths = dataclasses.replace(paths, outputs=sums)
         return replicate_rng_states(seed, family, first, replicates), paths
+
+    def finish(self, paths: Paths) -> Paths:
+        """Turn the running sums, which a sampler leaves in `paths.outputs`, into the outputs themselves."""
+        if paths.outputs is None:
+            return paths
+        start = (self.start_time, self.starts.T)
+        outputs = self.network.weights.totals(paths.counts, paths.flows, paths.outputs, self.times, start)
+        return dataclasses.replace(paths, outputs=outputs)
 
     def batch(self, replicates: range, rng_states: np.ndarray, paths: Paths, control: Floats) -> Batch:
         """Gather what a compiled driver needs to sample some of the replicates that `start` prepared."""
@@ -80,10 +116,14 @@ class Process:
             end=replicates.stop,
             stops=self.stops,
             coefficients=self.kinetics.schedule.table,
-            initial=self.initial,
+            start_time=self.start_time,
+            initial=self.starts,
+            jumps=self.jumps,
+            scratch=make_scratch(self.jumps),
             order=self.order,
             rng_states=rng_states,
             counts=paths.counts,
             flows=paths.flows,
+            sums=np.zeros((0, 0, 0)) if paths.outputs is None else paths.outputs,
             control=control,
         )

@@ -5,6 +5,8 @@ is four 64-bit integers, and its next output is a function of them alone. So a k
 in the stream for later. An `RngState` is a tuple, which stays in the processor's registers. A `stream` is an array
 that holds such a state between calls.
 
+A draw that must be found again without a stream, as in a coupled run, is *keyed*: it is a hash of a key and a number.
+
 The logarithm is written out here because a loop that calls the C library's cannot be vectorised.
 """
 
@@ -39,6 +41,8 @@ _SERIES = (
     0.15331721600556042,
     0.14616449685043406,
 )
+
+_GOLDEN_GAMMA = _U(0x9E3779B97F4A7C15)  # the increment of SplitMix64
 
 _SMALL_MEAN = 10  # Hörmann's method for Poisson variates holds from this mean up
 _STIRLING_FROM = 16  # from here up, four terms of Stirling's series give log(k!) to full precision
@@ -124,8 +128,23 @@ def discard_candidate(stream: Any) -> None:
         draw_uniform(stream)
 
 
+@inline
+def keyed_bits(key: Any, draw: int) -> Any:
+    """Output number `draw` of the generator SplitMix64 (Steele, Lea and Flood, 2014), started from a key."""
+    bits = key + _U(draw) * _GOLDEN_GAMMA
+    bits = (bits ^ (bits >> _U(30))) * _U(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> _U(27))) * _U(0x94D049BB133111EB)
+    return bits ^ (bits >> _U(31))
+
+
+@inline
+def keyed_uniform(key: Any, draw: int) -> float:
+    """Draw number `draw` of a key, in (0, 1]."""
+    return (np.int64(keyed_bits(key, draw) >> _U(11)) + 1) * 2.0**-53
+
+
 @kernel
-def _log_poisson_probability(k: float, mean: float) -> float:
+def log_poisson_probability(k: float, mean: float) -> float:
     """The log of the Poisson probability of k, arranged to be free of cancellation even at a mean of 1e12."""
     if k < _STIRLING_FROM:
         return k * math.log(mean) - mean - math.lgamma(k + 1)
@@ -164,7 +183,7 @@ def _poisson_by_rejection(stream: Any, mean: float) -> float:
             return k
         if k < 0 or (edge < 0.013 and v > edge):
             continue
-        if log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)) <= _log_poisson_probability(k, mean):
+        if log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)) <= log_poisson_probability(k, mean):
             return k
 
 

@@ -30,8 +30,10 @@ from .arrays import (
     make_replicate,
 )
 from .direct import direct_steps
+from .interventions.jumps import run_jumps
 from .leap_size import make_leap_workspace
 from .next_reaction import next_reaction_steps
+from .outputs import TOTAL
 from .poisson_paths import make_poisson_paths, seed_paths
 from .process import Batch, Process
 from .rng import discard_candidate, load, store
@@ -57,9 +59,12 @@ class _Job(NamedTuple):
 def _reset(job: _Job) -> None:
     """Put the replicate in its starting state."""
     replicate, events = job.replicate, job.mechanism.events
-    replicate.clock[0] = 0.0
+    replicate.clock[0] = job.batch.start_time
+    start = job.number if len(job.batch.initial) > 1 else 0
     for i in range(len(replicate.counts)):
-        replicate.counts[i] = job.batch.initial[i]
+        replicate.counts[i] = job.batch.initial[start, i]
+    for k in range(len(job.batch.sums)):
+        replicate.sums[TOTAL, k] = 0.0
     for j in range(len(replicate.flows)):
         replicate.flows[j] = 0.0
     store(replicate.stream, load(job.batch.rng_states[job.number]))
@@ -70,9 +75,12 @@ def _reset(job: _Job) -> None:
 
 @inline
 def _restart(job: _Job, segment: int, time: float) -> int:
-    job.replicate.clock[0] = time
-    discard_candidate(job.replicate.stream)
-    return run_sbml_events(job.mechanism, job.replicate, job.batch.coefficients[segment], time)
+    replicate, batch = job.replicate, job.batch
+    replicate.clock[0] = time
+    discard_candidate(replicate.stream)
+    jumps, seed_bits = by_reference(batch.jumps), batch.rng_states[job.number, 0]
+    run_jumps(jumps, time, seed_bits, (replicate.counts, replicate.flows, replicate.sums[TOTAL]), batch.scratch)
+    return run_sbml_events(job.mechanism, replicate, batch.coefficients[segment], time)
 
 
 @inline
@@ -82,6 +90,8 @@ def _record(job: _Job, output: int) -> None:
         batch.counts[i, job.number, output] = replicate.counts[i]
     for j in range(len(replicate.flows)):
         batch.flows[batch.order[j], job.number, output] = replicate.flows[j]
+    for k in range(len(batch.sums)):
+        batch.sums[k, job.number, output] = replicate.sums[TOTAL, k]
 
 
 @inline
@@ -102,11 +112,11 @@ def _make_driver(steps: Any, prepare: Any) -> Any:
     @inline
     def advance(job: _Job, segment: int, stop: float) -> int:
         batch = job.batch
-        duration = max(batch.stops.times[-1], 1e-300)  # the only output may be at time 0
+        duration = max(batch.stops.times[-1] - batch.start_time, 1e-300)  # the only output may be at the start
         status = PAUSED
         while status == PAUSED and not batch.control[CANCEL]:
             status = steps(job.mechanism, job.replicate, batch.coefficients[segment], stop, job.workspace)
-            replicates_done = job.number - batch.first + job.replicate.clock[0] / duration
+            replicates_done = job.number - batch.first + (job.replicate.clock[0] - batch.start_time) / duration
             batch.control[DONE] = replicates_done / (batch.end - batch.first)
         return status
 

@@ -10,14 +10,15 @@ Where no rate varies, the bounds are the propensities themselves, and every cand
 
 - At an *output*, the counts are recorded. The pending candidate is kept, so an exact path does not depend on the
   times at which it is observed.
-- At a *restart*, which is the end of a segment, the bounds change. The clock moves to the stop, and the pending
-  candidate is discarded with its `DRAWS_PER_CANDIDATE` draws. They cannot be used again, because the first is now
-  known to give a long wait. Drawing afresh is exact, since the exponential distribution has no memory.
+- At a *restart*, which is the end of a segment or the time of an intervention, the bounds change. The clock moves to
+  the stop, and the pending candidate is discarded with its `DRAWS_PER_CANDIDATE` draws. They cannot be used again,
+  because the first is now known to give a long wait. Drawing afresh is exact, since the exponential distribution has
+  no memory.
 
 The functions here are plain Python. The NumPy sampler calls them as they are, and the others compile them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,16 +39,23 @@ class Stops(NamedTuple):
     outputs: Ints  # which output time each stop is, or RESTART
 
 
-def make_stops(edges: Floats, output_times: Floats) -> Stops:
-    """Merge the edges of the time segments with the output times. Where they coincide, the restart comes first."""
+def make_stops(
+    edges: Floats, output_times: Floats, jump_times: Floats | Sequence[float] = (), start: float = 0.0
+) -> Stops:
+    """Merge the edges of the time segments and the times of interventions with the output times, from `start` on.
+
+    Where a restart and an output coincide, the restart comes first. So the last stop is always an output.
+    """
     inner_edges = edges[1:-1]
-    restart_times = inner_edges[inner_edges <= output_times[-1]]
+    is_past = (inner_edges <= start) & (start > 0)
+    edges_ahead = inner_edges[~is_past & (inner_edges <= output_times[-1])]
+    restart_times = np.concatenate([edges_ahead, np.setdiff1d(jump_times, edges_ahead)])
     times = np.concatenate([restart_times, output_times])
     outputs = np.concatenate([np.full(len(restart_times), RESTART), np.arange(len(output_times))])
     by_time = np.argsort(times, kind="stable")
-    is_restart = outputs[by_time] == RESTART
-    earlier_restarts = np.cumsum(is_restart) - is_restart
-    return Stops(times[by_time], earlier_restarts, outputs[by_time])
+    is_edge = by_time < len(edges_ahead)
+    earlier_edges = np.count_nonzero(is_past) + np.cumsum(is_edge) - is_edge
+    return Stops(times[by_time], earlier_edges, outputs[by_time])
 
 
 def make_walk(
@@ -58,7 +66,8 @@ def make_walk(
     """Build the loop over stops from the three things that a sampler must be able to do.
 
     - `advance(sampler, segment, time)` simulates every event before `time`.
-    - `restart(sampler, segment, time)` discards the pending candidate, and begins `segment` at `time`.
+    - `restart(sampler, segment, time)` discards the pending candidate, makes any interventions that are due, and goes
+      on in `segment` from `time`.
     - `record(sampler, output)` stores the counts and flows as output number `output`.
 
     The first two return a status, and so does the loop.
@@ -71,7 +80,7 @@ def make_walk(
             if status != FINISHED:
                 return status
             if stops.outputs[stop] == RESTART:
-                status = restart(sampler, segment + 1, time)
+                status = restart(sampler, stops.segments[stop + 1], time)
                 if status != FINISHED:
                     return status
             else:

@@ -42,6 +42,7 @@ from .leap_size import (
 )
 from .leap_thresholds import went_too_far
 from .next_reaction import advance_internal_times, next_reaction_steps
+from .outputs import add_half_leap, end_leap
 from .poisson_paths import (
     INTERNAL_TIME,
     LAST_POINT,
@@ -133,6 +134,7 @@ def _make_leap(count_firings: Any) -> Any:
         mechanism: Mechanism, replicate: Replicate, workspace: LeapWorkspace, source: Any, tau: float, half: int
     ) -> None:
         rows = workspace.by_transition
+        in_this_half = rows[LATEST_PROPENSITY]  # each entry of this row is free once it has been read
         for j in range(len(replicate.flows)):
             if half == _SECOND_HALF:
                 propensity = 2 * rows[LATEST_PROPENSITY, j] - rows[START_PROPENSITY, j]
@@ -142,7 +144,10 @@ def _make_leap(count_firings: Any) -> Any:
                 propensity = rows[START_PROPENSITY, j]
             firings = count_firings(source, j, propensity * (tau / 2), rows[IS_CRITICAL, j]) if propensity > 0 else 0.0
             rows[FIRINGS, j] = firings if half == _FIRST_HALF else rows[FIRINGS, j] + firings
+            in_this_half[j] = firings
             change_counts(mechanism, replicate.counts, j, firings)
+        span = (replicate.clock[0] + half * (tau / 2), tau / 2)
+        add_half_leap(mechanism.per_firing, mechanism.discounts, replicate.sums, in_this_half, replicate.stream, span)
 
     @inline
     def leap(
@@ -165,9 +170,11 @@ def _make_leap(count_firings: Any) -> Any:
             if _must_reject(mechanism, replicate, workspace, coefficients, replicate.clock[0] + elapsed):
                 for i in range(len(counts)):
                     counts[i] = saved[i]
+                end_leap(mechanism.per_firing, replicate.sums, accepted=False)
                 return _REJECTED
         for j in range(len(replicate.flows)):
             replicate.flows[j] += workspace.by_transition[FIRINGS, j]
+        end_leap(mechanism.per_firing, replicate.sums, accepted=True)
         return FINISHED
 
     return leap
@@ -206,7 +213,7 @@ def _fire_critical_candidate(
         return False
     for j in range(len(replicate.propensities)):
         replicate.propensities[j] *= workspace.by_transition[IS_CRITICAL, j]
-    choose_and_fire(mechanism, replicate, draw_uniform(replicate.stream) * critical_bound)
+    choose_and_fire(mechanism, replicate, draw_uniform(replicate.stream) * critical_bound, replicate.clock[0])
     return True
 
 
@@ -318,7 +325,7 @@ def _fire_while_due(
         if not evaluate_propensities(mechanism, replicate, coefficients, replicate.clock[0]):
             return False
         if replicate.propensities[k] > 0:  # an earlier firing may have taken the last person
-            fire(mechanism, replicate, k)
+            fire(mechanism, replicate, k, replicate.clock[0])
         pass_next_point(paths, k)
     return True
 

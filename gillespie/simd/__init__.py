@@ -10,4 +10,5 @@ Reading order:
 2. `codegen.py` writes the loop. `print(opioidsim.kernel_source("spar"))` shows a result.
 3. `driver.py` compiles it, and takes blocks of lanes from stop to stop.
 4. `codegen_single.py` writes another loop, for runs with too few replicates to fill the lanes.
+5. `codegen_outputs.py` adds to both loops the lines that keep a model's outputs.
 """

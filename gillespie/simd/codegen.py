@@ -20,6 +20,7 @@ from opioidsim.core.rates.structure import Formulas
 from opioidsim.gillespie.process import Process
 from opioidsim.gillespie.status import BAD_RATE, FINISHED, PAUSED
 
+from .codegen_outputs import NO_WEIGHT, OutputCode, output_code
 from .layout import (
     CHOICE_DRAW,
     CLOCK,
@@ -117,10 +118,11 @@ class PropensityCode(NamedTuple):
 def lane_source(process: Process, watch: tuple[int, ...] = ()) -> str:
     """Return the source of the loop. The parameters are its arguments, so it serves every value of them.
 
-    With `watch`, the loop also notes when those species are all empty, for `first_passage.py`.
+    With `watch`, the loop also notes when those species are all empty, for `first_passage.py`, and keeps no outputs.
     """
     stoichiometry = tuple(map(tuple, process.stoichiometry.tolist()))
-    return _source(process.kinetics.formulas, process.propensities, process.safe, stoichiometry, watch)
+    outputs = OutputCode() if watch else output_code(process)
+    return _source(process.kinetics.formulas, process.propensities, process.safe, stoichiometry, watch, outputs)
 
 
 @functools.lru_cache(maxsize=64)
@@ -130,10 +132,11 @@ def _source(
     safe: tuple[bool, ...],
     stoichiometry: Stoichiometry,
     watch: tuple[int, ...],
+    outputs: OutputCode,
 ) -> str:
     writer = Writer(formulas)
     species, transitions = len(stoichiometry), len(propensities)
-    constants = layout_constants(species, transitions)
+    constants = [*layout_constants(species, transitions), *outputs.constants]
     bounds, at_candidate, running_sums = propensity_code(writer, propensities, safe)
     if not all(safe):
         at_candidate += ["floats[i + FAILED_AT] = select(valid, -1.0, t)", "due &= valid"]
@@ -151,14 +154,16 @@ def _source(
     stores = [f"{entry} = select(needs_draws, after_two[{k}], rng_state[{k}])" for k, entry in enumerate(rng_state)]
     return _TEMPLATE.format(
         constants=indent(constants, 0),
-        coefficients=indent(unpack("c", "coefficients", range(formulas.width)), 1),
+        coefficients=indent([*unpack("c", "coefficients", range(formulas.width)), *outputs.numbers], 1),
         rng_state=", ".join(rng_state),
         store_rng_state=indent(stores, 4),
         counts=indent([f"x{index} = {_count(index)}" for index in counts_in(propensities)], 4),
         bounds=indent(bounds, 4),
         due=due,
         at_candidate=indent([*at_candidate, ""], 4) if at_candidate else "",
-        fire=indent(_firing_code(writer, running_sums, stoichiometry), 4),
+        fire=indent(
+            _firing_code(writer, running_sums, stoichiometry) + _summing_code(writer, running_sums, outputs), 4
+        ),
         transitions=transitions,
         lanes=LANES,
         steps_per_round=STEPS_PER_ROUND,
@@ -289,3 +294,11 @@ def _firing_code(writer: Writer, running_sums: list[str], stoichiometry: Stoichi
         direction = f"as_float(({chosen[field.effect]} << U({62 - field.position})) & {_TOP_TWO_BITS})"
         writer.add(f"{_count(species)} = fma({direction}, {field.size / 2!r}, {_count(species)})")
     return writer.take()
+
+
+def _summing_code(writer: Writer, running_sums: list[str], outputs: OutputCode) -> list[str]:
+    """Write the lines that add the chosen transition's term to the sum of each output."""
+    for k, (weights, discounted_time) in enumerate(zip(outputs.weights, outputs.discounted_times, strict=True)):
+        weight = _select_by_transition(writer, running_sums, weights, NO_WEIGHT)
+        writer.add(f"floats[i + SUM_{k}] += {weight} * {discounted_time}")
+    return [*outputs.at_event, *writer.take()]

@@ -10,6 +10,7 @@ from opioidsim.core.compile.codegen import Writer, indent, unpack
 from opioidsim.gillespie.process import Process
 
 from .codegen import layout_constants, propensity_code
+from .codegen_outputs import NO_WEIGHT, output_code
 from .layout import LANES, RNG_ROWS
 
 MOST_TRANSITIONS = 60  # a longer chain of branches compiles slowly, and gains little
@@ -62,15 +63,19 @@ def single_source(process: Process) -> str:
     """Return the source of the loop. It takes the same arguments as that of `codegen.py`, with a width of 1."""
     formulas, species = process.kinetics.formulas, len(process.initial)
     code = propensity_code(Writer(formulas), process.propensities, process.safe)
-    fire = []
+    outputs = output_code(process)
+    fire = list(outputs.at_event)
     for j, changes in enumerate(process.stoichiometry.T.tolist()):
         fire.append(f"if choice < {code.running_sums[j]}:")
         fire.append(f"    integers[FIRINGS + {j * LANES}] += U(1)")
         fire += [f"    floats[COUNT_{i}] += {change!r}" for i, change in enumerate(changes) if change]
+        for k, weights in enumerate(outputs.weights):
+            if weights[j] != NO_WEIGHT:
+                fire.append(f"    floats[SUM_{k}] += {weights[j]} * {outputs.discounted_times[k]}")
         fire.append("    continue")
     return _TEMPLATE.format(
-        constants=indent(layout_constants(species, len(process.propensities)), 0),
-        coefficients=indent(unpack("c", "coefficients", range(formulas.width)), 1),
+        constants=indent([*layout_constants(species, len(process.propensities)), *outputs.constants], 0),
+        coefficients=indent([*unpack("c", "coefficients", range(formulas.width)), *outputs.numbers], 1),
         rng_state=", ".join(f"integers[RNG_{k}]" for k in range(RNG_ROWS)),
         counts=indent([f"x{i} = floats[COUNT_{i}]" for i in range(species)], 2),
         bounds=indent(code.bounds, 2),

@@ -12,12 +12,16 @@ from opioidsim.core.errors import ModelError
 from opioidsim.core.parallel import CANCEL, DONE
 from opioidsim.core.results.run import Paths
 from opioidsim.core.typing import Floats
+from opioidsim.gillespie.interventions.jumps import run_jumps
+from opioidsim.gillespie.interventions.table import Jumps
+from opioidsim.gillespie.outputs import discounted_time
 from opioidsim.gillespie.process import Batch, Process
 from opioidsim.gillespie.rng import as_float, fma, log, next_state, uniform
 from opioidsim.gillespie.status import BAD_RATE, FINISHED, PAUSED
 from opioidsim.gillespie.stops import make_walk
 
 from .codegen import lane_source
+from .codegen_outputs import shared_numbers
 from .codegen_single import single_source
 from .layout import CLOCK, COUNTS, FAILED_AT, FIRINGS, LANES, NEEDS_DRAWS, RNG_ROWS, VECTOR_WIDTH, integer_rows
 
@@ -29,6 +33,7 @@ _NAMES = {
     "ADVANCE": types.int64(FLOATS, types.CPointer(types.uint64), FLOATS, types.float64, types.int64, types.int64),
     "U": np.uint64,
     "as_float": as_float,
+    "discounted_time": discounted_time,
     "fma": fma,
     "log": log,
     "next_state": next_state,
@@ -87,16 +92,24 @@ class _Job(NamedTuple):
 
 
 @inline
+def _replicate_in(job: _Job, lane: int) -> int:
+    """The number of a lane's replicate. Spare lanes repeat the last one, so they meet no other errors."""
+    return job.first + min(lane, job.used - 1)
+
+
+@inline
 def _reset(job: _Job) -> None:
-    """Put every lane in its starting state. Spare lanes repeat the last replicate, so they meet no other errors."""
+    """Put every lane in its starting state."""
     floats, integers, batch = job.block.floats, job.block.integers, job.batch
-    for row in range(len(floats)):
-        for i in range(job.width):
-            floats[row, i] = batch.initial[row - COUNTS] if row >= COUNTS else 0.0
+    species = batch.initial.shape[1]
     for i in range(job.width):
-        restart_lane(floats[:, i], 0.0)
+        number = _replicate_in(job, i)
+        start = number if len(batch.initial) > 1 else 0
+        for row in range(COUNTS + species + len(batch.sums)):
+            floats[row, i] = batch.initial[start, row - COUNTS] if COUNTS <= row < COUNTS + species else 0.0
+        restart_lane(floats[:, i], batch.start_time)
         for row in range(RNG_ROWS):
-            integers[row, i] = batch.rng_states[job.first + min(i, job.used - 1), row]
+            integers[row, i] = batch.rng_states[number, row]
     for row in range(RNG_ROWS, len(integers)):
         for i in range(job.width):
             integers[row, i] = 0
@@ -110,7 +123,8 @@ def _advance(job: _Job, segment: int, stop: float) -> int:
         status = call(block.advance, arguments)  # the loop that `codegen.py` or `codegen_single.py` wrote
         if status != PAUSED:
             return status
-        replicates_done = job.first - batch.first + job.used * block.floats[CLOCK, 0] / batch.stops.times[-1]
+        time_done = (block.floats[CLOCK, 0] - batch.start_time) / (batch.stops.times[-1] - batch.start_time)
+        replicates_done = job.first - batch.first + job.used * time_done
         batch.control[DONE] = replicates_done / (batch.end - batch.first)
     return PAUSED
 
@@ -119,18 +133,34 @@ def _advance(job: _Job, segment: int, stop: float) -> int:
 def _restart(job: _Job, segment: int, time: float) -> int:
     for i in range(job.width):
         restart_lane(job.block.floats[:, i], time)
+    _jump_lanes(job, by_reference(job.batch.jumps), time)
     return FINISHED
+
+
+@inline
+def _jump_lanes(job: _Job, jumps: Jumps | None, time: float) -> None:
+    """Make the interventions that are due, lane by lane."""
+    if jumps is None:  # Numba settles this test on an argument beforehand, and then compiles none of the rest
+        return
+    floats, integers, batch = job.block.floats, job.block.integers, job.batch
+    first_sum = COUNTS + batch.initial.shape[1]
+    for i in range(job.width):
+        seed_bits, sums = batch.rng_states[_replicate_in(job, i), 0], floats[first_sum : first_sum + len(batch.sums), i]
+        run_jumps(jumps, time, seed_bits, (floats[COUNTS:, i], integers[FIRINGS:, i], sums), batch.scratch)
 
 
 @inline
 def _record(job: _Job, output: int) -> None:
     block, batch = job.block, job.batch
-    for species in range(len(batch.initial)):
+    for species in range(len(batch.counts)):
         for i in range(job.used):
             batch.counts[species, job.first + i, output] = block.floats[COUNTS + species, i]
     for j in range(block.transitions):
         for i in range(job.used):
             batch.flows[batch.order[j], job.first + i, output] = block.integers[FIRINGS + j, i]
+    for k in range(len(batch.sums)):
+        for i in range(job.used):
+            batch.sums[k, job.first + i, output] = block.floats[COUNTS + len(batch.counts) + k, i]
 
 
 _walk = spliced(make_walk(_advance, _restart, _record))
@@ -164,12 +194,19 @@ class SimdSampler:
         self.block_size = 1 if single else LANES
         self.advance = compile_advance(single_source(process) if single else lane_source(process))
         empty_batch = process.batch(range(0), rng_states, paths, np.zeros(2))
-        examples = (make_block(self.advance, process), empty_batch, self.block_size)
+        examples = (self._make_block(), empty_batch, self.block_size)
         self._sample_batch = entry_point(_sample_batch, examples)
+
+    def _make_block(self) -> Block:
+        """Allocate the arrays for one thread, with the rows that the model's outputs need."""
+        numbers = shared_numbers(self.process)
+        block = make_block(self.advance, self.process, len(self.process.network.tallies) + len(numbers))
+        block.floats[len(block.floats) - len(numbers) :] = numbers
+        return block
 
     def __call__(self, replicates: range, control: Floats) -> None:
         """Sample these replicates, unless `control` says to cancel."""
-        block = make_block(self.advance, self.process)
+        block = self._make_block()
         batch = self.process.batch(replicates, self.rng_states, self.paths, control)
         if self._sample_batch(block, batch, self.block_size) == BAD_RATE:
             raise bad_rate_error(self.process, block)

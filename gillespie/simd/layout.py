@@ -16,7 +16,10 @@ WAIT_DRAW = 3  # the uniform draw that sets the waiting time
 CHOICE_DRAW = 4  # the uniform draw that chooses the transition
 COUNTS = 5  # the first of a row for each species
 
-# In `first_passage.py`, three more rows follow the counts. These are their positions after the last count.
+# In a model with outputs, a row for the running sum of each follows the counts. Then come the numbers that those sums
+# need, which all lanes share: see `codegen_outputs.py`.
+
+# In `first_passage.py`, three rows follow the counts instead. These are their positions after the last count.
 FIRST_ZERO = 0  # the first time at which the watched species were all empty
 TIME_AT_ZERO = 1  # the total time for which they have been empty
 HALT_AT = 2  # the lane halts once their total is this or less
