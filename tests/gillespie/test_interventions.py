@@ -33,8 +33,9 @@ def test_a_share_is_binomial(people, share):
 
 def in_three_groups(sizes, count):
     return osim.Model(
-        groups={"age": ["a", "b", "c"]},
-        compartments={"A": {"count": dict(zip("abc", sizes, strict=True))}, "R": {"count": 0}},
+        groups={"age": {group: max(size, 1) for group, size in zip("abc", sizes, strict=True)}},
+        population=min(2 * sum(sizes), 10**12),
+        compartments={"A": {"count": dict(zip("abc", sizes, strict=True))}, "R": {"count": 0}, "S": "rest"},
         transitions={"never": {"from": "R", "to": "A", "rate": 0}},
         interventions={"go": campaign(count=count)},
     )
@@ -62,7 +63,7 @@ def test_the_first_time_the_last_time_and_several_at_once(engine):
     """Worked by hand. Ties go in the declared order, and a count takes everyone if there are fewer."""
     model = at_rest(
         100,
-        first=campaign(0, count=10.4),
+        first=campaign(0, count="52 / 5"),
         back={"at": 2, "from": "R", "to": "A", "share": 1},
         leave={"at": 2, "from": "A", "count": 95},
         rest=campaign([2, 3], count=50),
