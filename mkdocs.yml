@@ -59,6 +59,7 @@ nav:
       - guides/tables.md
       - guides/run-a-model.md
       - guides/thresholds.md
+      - guides/groups.md
       - guides/agents.md
       - guides/prescriptions.md
       - guides/mesa.md
@@ -71,6 +72,7 @@ nav:
       - guides/read-data.md
       - guides/fit.md
       - guides/scenarios.md
+      - guides/interventions.md
       - guides/sweeps.md
       - guides/stored-runs.md
       - guides/clusters.md

@@ -16,6 +16,8 @@ from opioidsim.app.cli.options import number_or_text, read_whole
 from opioidsim.app.plots.style import compartment_colours, engine_styles
 from opioidsim.core.engine import Engine
 from opioidsim.core.errors import SettingsError, shorten, suggest
+from opioidsim.core.lowering.group_starts import by_group
+from opioidsim.core.lowering.parts import EVERY, by_whole, part_name, split_name
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import load
 from opioidsim.core.model.compartmental import Model
@@ -66,14 +68,27 @@ def _as_text(value: Any) -> str:
     return brief if float(brief) == value else repr(float(value))
 
 
-def _parameter_value(model: AbstractModel, name: str) -> Any:
-    """Return a parameter's number or expression. A model from SBML holds bare numbers, and not `Parameter`s."""
-    parameter = model.parameters[name]
-    return getattr(parameter, "value", parameter)
+def _parameter_values(model: AbstractModel) -> dict[str, float | str]:
+    """Return the numbers and expressions that get a box: one for each group that a parameter names, but no table."""
+    if not isinstance(model, Model):
+        return dict(model.parameters)  # a model from SBML holds bare numbers
+    values = {}
+    for name, parameter in model.parameters.items():
+        for key, value in _named_by_group(name, parameter.given()).items():
+            if not isinstance(value, dict):
+                values[key] = value
+    return values
+
+
+def _named_by_group(name: str, table: Mapping[str, Any]) -> dict[str, Any]:
+    """Name each value of a table by group. One for "all other groups" has no name by which to change it."""
+    if list(table) == [EVERY]:
+        return {name: table[EVERY]}
+    return {part_name(name, [group]): value for group, value in table.items() if group != EVERY}
 
 
 def _parameter_texts(model: AbstractModel) -> dict[str, str]:
-    return {name: _as_text(_parameter_value(model, name)) for name in model.parameters}
+    return {name: _as_text(value) for name, value in _parameter_values(model).items()}
 
 
 def _starts(model: AbstractModel) -> dict[str, _Start]:
@@ -81,27 +96,24 @@ def _starts(model: AbstractModel) -> dict[str, _Start]:
     if not isinstance(model, Model):
         return {}
     starts = {}
-    for name in model.settable_starts:
+    for name in by_whole(model.settable_starts):
         compartment = model.compartments[name]
-        if compartment.count is None:
-            starts[name] = _Start(_as_text(compartment.initial or 0), is_count=False)
-        else:
-            starts[name] = _Start(str(compartment.count), is_count=True)
+        shares = by_group(compartment.initial) if compartment.count is not None else by_group(compartment.initial or 0)
+        for key, share in _named_by_group(name, shares).items():
+            starts[key] = _Start(_as_text(share), is_count=False)
+        for key, count in _named_by_group(name, by_group(compartment.count)).items():
+            starts[key] = _Start(str(count), is_count=True)
     return starts
 
 
-def _slider_range(model: AbstractModel, name: str) -> list[float] | None:
-    """Return the model's range for a parameter, or else 0 to three times its value. An expression has no slider."""
-    value = _parameter_value(model, name)
-    if isinstance(value, str) or not math.isfinite(value):
-        return None
-    if model.ranges.get(name):
-        low, high = model.ranges[name]
-    elif value == 0:
-        low, high = 0.0, 1.0
-    else:
-        low, high = sorted((0.0, 3 * value))
-    return [min(low, value), max(high, value)]
+def _parameter_control(model: AbstractModel, name: str, value: float | str) -> dict[str, Any]:
+    """Describe a parameter's box. Its slider has the model's range, or else 0 to three times the value."""
+    parameter = model.parameters[name if name in model.parameters else split_name(name)[0]]
+    span = None
+    if not isinstance(value, str) and math.isfinite(value):  # an expression has no slider
+        low, high = getattr(parameter, "range", None) or (sorted((0.0, 3 * value)) if value else (0.0, 1.0))
+        span = [min(low, value), max(high, value)]
+    return {"key": name, "span": span, "about": getattr(parameter, "description", "")}
 
 
 def legend(model: AbstractModel) -> list[dict[str, str]]:
@@ -129,10 +141,7 @@ def offer(reference: str) -> tuple[dict[str, Any], Form]:
             {"key": engine.name, "label": engine.label, "colour": styles[engine.name].colour} for engine in engines
         ],
         "compartments": legend(model),
-        "parameters": [
-            {"key": name, "span": _slider_range(model, name), "about": getattr(parameter, "description", "")}
-            for name, parameter in model.parameters.items()
-        ],
+        "parameters": [_parameter_control(model, name, value) for name, value in _parameter_values(model).items()],
         "starts": [{"key": name, "unit": "people" if start.is_count else "share"} for name, start in starts.items()],
         "switches": [
             {"key": name, "label": LABELS[name], "hint": switch.hint, "usable": switch.step is not None}
@@ -146,7 +155,7 @@ def offer(reference: str) -> tuple[dict[str, Any], Form]:
         "until": _as_text(model.until),
         "seed": "1",
         "engines": [usable[0], usable[-1]],  # two columns, for the engines that are least alike
-        "shown": list(model.affected or model.labels)[:1],
+        "shown": [split_name(model.affected[0])[0] if model.affected else next(iter(model.labels))],
         "switches": [],
         "parameters": list(parameters.values()),
         "starts": [start.text for start in starts.values()],
@@ -217,7 +226,7 @@ def read(form: Form, references: Sequence[str]) -> View:
         model=model,
         tab=choice("view", form["tab"], TABS),
         population=whole_number("The population", _read_whole("The population", form["population"]), MAX_POPULATION),
-        until=positive_number("The horizon", number_or_text(form["until"].strip())),
+        until=positive_number("The horizon", model.model_time(number_or_text(form["until"].strip()))),
         seed=resolve_seed(_read_whole("The seed", form["seed"])),
         engines=tuple(engine.name for engine in default_engines() if engine.name in form["engines"]),
         shown=tuple(name for name in model.labels if name in form["shown"]),

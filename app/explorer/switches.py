@@ -6,6 +6,7 @@ changes the ODE or the count process. So when a switch is on, the agents drift a
 
 from typing import Any, NamedTuple
 
+from opioidsim.core.lowering.parts import split_name
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.compartmental import Model
 from opioidsim.core.model.policy import CASES, usual_outcomes
@@ -53,27 +54,26 @@ def _memory(model: Model) -> Switch:
     if any(transition.agent_rate is not None for transition in model.transitions.values()):
         return Switch("The model has personal rates of its own.")
     prescribed = {name for name, compartment in model.compartments.items() if compartment.prescribed}
-    internal = {
-        name: transition
+    internal = [
+        (name, source, target)
         for name, transition in model.transitions.items()
-        if transition.source and transition.target and not transition.replace
-    }
+        for source, target in model.declaration.ends(transition)
+        if source and target and source != target and not transition.replace
+    ]
     # A prescription starts when someone enters a prescribed compartment from one that is not.
     entry_points = dict.fromkeys(
-        transition.target
-        for transition in internal.values()
-        if transition.target in prescribed and transition.source not in prescribed
+        target for _, source, target in internal if target in prescribed and source not in prescribed
     )
     if not entry_points:
         return Switch("Nobody here gets a second prescription.")
     prescriptions = " + ".join(f"entries({name})" for name in entry_points)
-    makes_a_case = usual_outcomes(model).get(CASES, ())
+    makes_a_case = {split_name(name)[0] for name in usual_outcomes(model).get(CASES, ())}
     rates = {}
-    for name, transition in internal.items():
+    for name, source, _ in internal:
         if name in makes_a_case:
             # The prescription that a person holds now is not an earlier one.
-            earlier = f"max({prescriptions} - 1, 0)" if transition.source in prescribed else prescriptions
-            rates[name] = f"({transition.rate}) * {RISE} ** min({earlier}, {MOST_RISES})"
+            earlier = f"max({prescriptions} - 1, 0)" if source in prescribed else prescriptions
+            rates[name] = f"({model.transitions[name].rate}) * {RISE} ** min({earlier}, {MOST_RISES})"
     if not rates:
         return Switch("No transition leads into an affected compartment.")
     return Switch(f"Each earlier prescription raises the risk by {RISE - 1:.0%}.", Step("with_agent_rates", rates))
@@ -83,7 +83,7 @@ def _fixed_stays(model: Model) -> Switch:
     """Make every stay in a prescribed or affected compartment last its mean time, and not an exponential one."""
     if model.agents.stay:
         return Switch("The model shapes its own stays.")
-    has_exit = {transition.source for transition in model.transitions.values()}
+    has_exit = model.declaration.with_exits
     names = [
         name
         for name, compartment in model.compartments.items()
@@ -99,6 +99,8 @@ def _contact_network(model: Model) -> Switch:
     """Make the rates that depend on other people depend only on a person's contacts in a small-world network."""
     if model.agents.network:
         return Switch("The model has a network of its own.")
+    if model.declaration.mixing:
+        return Switch("The model's mixing already says who meets whom.")
     social = [
         name
         for name, transition in model.transitions.items()

@@ -138,11 +138,8 @@ class NameChecks:
             raise self.origins.error(["agents", "network"], message)
 
     def _check_stays(self) -> None:
-        spec = self.declaration
-        left = set()
-        for transition in spec.transitions.values():
-            left |= {source for source, target in spec.ends(transition) if source != target or transition.replace}
-        for key in spec.agents.stay:
+        left = self.declaration.with_exits
+        for key in self.declaration.agents.stay:
             with self.origins.errors_at("agents", "stay", key):
                 self._check_compartment(key)
                 if key not in left:

@@ -323,6 +323,14 @@ class Declaration(Entry):
         """Whether some entry is run as several parts, because there are groups or it leaves every compartment."""
         return bool(self.groups) or any(entry.source == EVERY for entry in self.ways_to_move.values())
 
+    @property
+    def with_exits(self) -> set[str | None]:
+        """The compartments that some transition takes people out of, and not only to another group."""
+        left = set()
+        for transition in self.transitions.values():
+            left |= {source for source, target in self.ends(transition) if source != target or transition.replace}
+        return left
+
     def ends(self, entry: Transition | Intervention) -> list[tuple[str | None, str | None]]:
         """List the pairs of compartments that an entry leads from and to, leaving groups aside. None is outside."""
         source, target = (end and split_name(end)[0] for end in (entry.source, entry.target))
