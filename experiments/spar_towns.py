@@ -68,7 +68,7 @@ def run(experiment: osim.Experiment) -> None:
     alone = table[table["travel"] == 0].set_index("people")["time free"]
     experiment.finding(
         f"With 1% of its contacts in the city, a town of 100 has no cases {smallest:.0%} of the time, and a town of "
-        f"2,000 {largest:.0%} of the time. The ODE never has none.",
+        f"2,000 has none {largest:.1%} of the time. In the ODE, every town always has some.",
         f"With no such contacts nothing brings addiction back, and those shares are {alone[100]:.0%} and "
         f"{alone[2_000]:.0%}.",
     )
