@@ -16,6 +16,7 @@ from typer import Option
 from opioidsim.app.output_files import Outputs, results_folder, write_all
 from opioidsim.app.terminal import print_frame, say, section
 from opioidsim.core.errors import OpioidsimError, SettingsError
+from opioidsim.core.lowering.parts import by_whole, totals
 
 from .options import (
     Changes,
@@ -54,16 +55,17 @@ def analyze(
         list[str] | None, Option("--map", metavar="NAME[=LOW:HIGH]", help="Give two, for a map over both.")
     ] = None,
     until: Annotated[
-        float | None, Option(metavar="TIME", help="Elasticities and maps at this time, not at equilibrium.")
+        float | None, Option(metavar="TIME", help="Elasticities and maps at this time or year, not at equilibrium.")
     ] = None,
     population: Population = None,
     workers: Workers = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="results/analyze-MODEL by default.")] = None,
     quiet: Quiet = False,
+    groups: Annotated[bool, Option("--groups", help="Print each group's part after the totals.")] = False,
 ) -> None:
     """Find equilibria, R0 and elasticities, or draw a bifurcation diagram or a map."""
     from opioidsim.core.model.selection import watched
-    from opioidsim.core.validate import positive_number
+    from opioidsim.harness.settings import horizon_of
 
     model = open_model(model_name, changes, counts)
     names = read_names(compartments)
@@ -76,7 +78,7 @@ def analyze(
     if names:
         watched(model, network, names)  # refuses an unknown name
     if until is not None:
-        until = positive_number("until", until)
+        horizon_of(model, until)  # refuses one that is not valid
     folder = results_folder(out, "analyze", model.name)
 
     outputs: Outputs = {}
@@ -84,7 +86,8 @@ def analyze(
         from opioidsim.ode.steady_states.continuation import continuation
 
         parameter, span = next(iter(continued_spans.items()))
-        outputs |= _report_continuation(continuation(model, parameter, span, population=population), names)
+        diagram = continuation(model, parameter, span, population=population)
+        outputs |= _report_continuation(diagram, names, groups=groups)
     if mapped_spans:
         from opioidsim.analysis.sensitivity.parameter_map import parameter_map
 
@@ -96,29 +99,37 @@ def analyze(
             workers=workers,
             progress=not quiet,
         )
-        outputs |= _report_map(grid, names)
+        outputs |= _report_map(grid, names, groups=groups)
     if not continued_spans and not mapped_spans:
-        outputs |= _report_long_run(model, names, until, population)
+        outputs |= _report_long_run(model, names, until, population, groups=groups)
     if outputs:
         write_all(folder, outputs)
 
 
-def _report_continuation(result: Continuation, compartments: Sequence[str] | None) -> Outputs:
+def _shown(model: AbstractModel, *, groups: bool) -> list[str]:
+    """Name the compartments to print: their totals, and then their parts if those are asked for."""
+    species = model.network().species
+    return list(dict.fromkeys([*by_whole(species), *(species if groups else ())]))
+
+
+def _report_continuation(result: Continuation, compartments: Sequence[str] | None, *, groups: bool) -> Outputs:
     say(f"{result.describe()}: {result.count} {'branch' if result.count == 1 else 'branches'}")
     if len(result.points):
-        print_frame(result.points)
+        print_frame(result.points.iloc[:, : 2 + len(_shown(result.model, groups=groups))])
     else:
         say("No fold, and no change of stability.")
+    if result.note:
+        say(result.note)
     return {"branches.csv": result.branches, "bifurcation.png": lambda: result.plot(compartments)}
 
 
-def _report_map(grid: ParameterMap, compartments: Sequence[str] | None) -> Outputs:
+def _report_map(grid: ParameterMap, compartments: Sequence[str] | None, *, groups: bool) -> Outputs:
     import pandas as pd
 
     size = f"{len(grid.x)} values of {grid.x.name} by {len(grid.y)} of {grid.y.name}"
     say(f"{grid.describe()}: shares of N, over {size}")
     rows = []
-    for name in compartments or grid.model.network(grid.population).species:
+    for name in compartments or _shown(grid.model, groups=groups):
         shares = grid[name].stack() / grid.population
         rows.append([name, shares.min(), shares.max()])
     print_frame(pd.DataFrame(rows, columns=["compartment", "least", "most"]))
@@ -126,17 +137,22 @@ def _report_map(grid: ParameterMap, compartments: Sequence[str] | None) -> Outpu
 
 
 def _report_long_run(
-    model: AbstractModel, compartments: Sequence[str] | None, until: float | None, population: int | None
+    model: AbstractModel,
+    compartments: Sequence[str] | None,
+    until: float | None,
+    population: int | None,
+    *,
+    groups: bool,
 ) -> Outputs:
     """Print the equilibria, R0 and the elasticities, and return their files."""
     outputs: Outputs = {}
     if model.network(population).varies_with_time:
-        say(f"{model.name}, with its rates held at t = {model.until:g} for the long run")
+        say(f"{model.name}, with its rates held at {model.time_text(model.until)} for the long run")
     else:
         say(model.name)
     say()
     with section("No equilibria"):
-        outputs |= _report_equilibria(model, population)
+        outputs |= _report_equilibria(model, population, groups=groups)
     say()
     with section("No R0"):
         _print_r0(model, compartments, population)
@@ -146,7 +162,7 @@ def _report_long_run(
     return outputs
 
 
-def _report_equilibria(model: AbstractModel, population: int | None) -> Outputs:
+def _report_equilibria(model: AbstractModel, population: int | None, *, groups: bool) -> Outputs:
     import pandas as pd
 
     from opioidsim.app.plots.style import time_units
@@ -163,20 +179,26 @@ def _report_equilibria(model: AbstractModel, population: int | None) -> Outputs:
         return {}
     unit = time_units(model)
     relaxation = f"relaxation time ({unit})" if unit else "relaxation time"
-    columns = ["stability", *found[0].shares, relaxation, "leading eigenvalues"]
-    table = pd.DataFrame([_equilibrium_row(equilibrium) for equilibrium in found], columns=columns)
+
+    def table_of(names: list[str]) -> pd.DataFrame:
+        rows = [_equilibrium_row(equilibrium, names) for equilibrium in found]
+        return pd.DataFrame(rows, columns=["stability", *names, relaxation, "leading eigenvalues"])
+
+    table = table_of(_shown(model, groups=groups))
     say("Equilibria, in shares of N")
-    if len(columns) <= _MOST_COLUMNS:
+    if len(table.columns) <= _MOST_COLUMNS:
         print_frame(table)
     else:
         print_frame(table.rename(index=lambda row: f"#{row + 1}").T.reset_index(names="name"))
     for number, equilibrium in enumerate(found, 1):
         if equilibrium.thresholds:
             say(f"Equilibrium {number} is held in place by {joined(equilibrium.thresholds)}.")
-    return {"equilibria.csv": table}
+    if found[0].note:
+        say(found[0].note)
+    return {"equilibria.csv": table_of(_shown(model, groups=True))}
 
 
-def _equilibrium_row(equilibrium: Equilibrium) -> list[str | float]:
+def _equilibrium_row(equilibrium: Equilibrium, names: list[str]) -> list[str | float]:
     if equilibrium.stable:
         stability = "stable"
     elif equilibrium.isolated:
@@ -186,7 +208,7 @@ def _equilibrium_row(equilibrium: Equilibrium) -> list[str | float]:
     relaxation_time = equilibrium.relaxation_time if equilibrium.stable else math.nan
     leading = equilibrium.eigenvalues[::-1][:_MOST_EIGENVALUES]
     eigenvalues = ", ".join(f"{value if value.imag else value.real:.4g}" for value in leading)
-    return [stability, *equilibrium.shares.values(), relaxation_time, eigenvalues]
+    return [stability, *(equilibrium.shares[name] for name in names), relaxation_time, eigenvalues]
 
 
 def _growing_compartments(model: AbstractModel, population: int | None) -> list[str]:
@@ -200,8 +222,8 @@ def _growing_compartments(model: AbstractModel, population: int | None) -> list[
         paths = integrate(network, model.until * np.array([1e3, 1e4]), rtol=1e-6)
     except OpioidsimError:
         return []
-    counts = paths.counts[:, 0]  # of the only replicate
-    return [name for name, (early, late) in zip(network.species, counts, strict=True) if late > 1.5 * early > 0]
+    counts = totals(dict(zip(network.species, paths.counts[:, 0], strict=True)))  # of the only replicate
+    return [name for name, (early, late) in counts.items() if late > 1.5 * early > 0]
 
 
 def _print_r0(model: AbstractModel, compartments: Sequence[str] | None, population: int | None) -> None:

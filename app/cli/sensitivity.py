@@ -15,6 +15,7 @@ from typer import Option
 from opioidsim.app.output_files import Outputs, results_folder, write_all
 from opioidsim.app.terminal import print_frame, say
 from opioidsim.core.errors import SettingsError
+from opioidsim.core.lowering.parts import by_whole
 
 from .options import (
     Changes,
@@ -53,7 +54,9 @@ def sensitivity(
     method: Annotated[str, Option(metavar="NAME", help="sobol, prcc or elasticity.")] = "sobol",
     outputs: Annotated[
         list[str] | None,
-        Option("--output", "--compartments", metavar="NAMES", help="Compartments, transitions or sums such as A+R."),
+        Option(
+            "--output", "--compartments", metavar="NAMES", help="Compartments, transitions, outputs, or sums as A+R."
+        ),
     ] = None,
     vary: Annotated[
         list[str] | None,
@@ -113,11 +116,11 @@ def outputs_or_default(model: AbstractModel, given: Sequence[str] | None) -> lis
     """Return the outputs asked for, or else the model's affected compartments, or else its first few."""
     if given:
         return list(given)
-    return list(model.affected or model.network().species[:_MOST_DEFAULT_OUTPUTS])
+    return list(model.affected or list(by_whole(model.network().species))[:_MOST_DEFAULT_OUTPUTS])
 
 
-def _when(until: float | None) -> str:
-    return "at equilibrium" if until is None else f"at t = {until:g}"
+def _when(model: AbstractModel, until: float | None) -> str:
+    return "at equilibrium" if until is None else f"at {model.time_text(model.model_time(until))}"
 
 
 def _report_indices(
@@ -133,7 +136,7 @@ def _report_indices(
         result, name, ranked_by = sobol(model, outputs, **options), "Sobol indices", "total"
     else:
         result, name, ranked_by = prcc(model, outputs, **options), "PRCC", "prcc"
-    title = f"{model.name} {_when(until)}: {name}"
+    title = f"{model.name} {_when(model, until)}: {name}"
     say(f"{title}, with 95% intervals, from {result.attrs['solves']:,} points; seed {result.attrs['seed']}")
     for output in result.index.unique(0):
         say()
@@ -164,10 +167,10 @@ def report_elasticities(
 
     from opioidsim.app.plots.sensitivity import plot_sensitivity
     from opioidsim.app.plots.style import time_label
-    from opioidsim.core.validate import positive_number
+    from opioidsim.harness.settings import horizon_of
     from opioidsim.ode.elasticity import elasticities
 
-    times = None if until is None else np.linspace(0, positive_number("until", until), _ELASTICITY_TIMES)
+    times = None if until is None else np.linspace(0, horizon_of(model, until), _ELASTICITY_TIMES)
     by_output = {output: elasticities(model, output, at=times, population=population) for output in outputs}
     stacked = pd.concat(by_output, names=["output"])
     if times is None:
@@ -179,7 +182,7 @@ def report_elasticities(
         title = f"{model.name}: elasticities over time"
 
     gap = max(table.attrs["gap"] for table in by_output.values())
-    say(f"Elasticities {_when(until)}. Forward and adjoint differ by at most {max(gap, 1e-16):.0e}.")
+    say(f"Elasticities {_when(model, until)}. Forward and adjoint differ by at most {max(gap, 1e-16):.0e}.")
     effective = final[final.round(4).ne(0).any(axis=1)]
     order = effective.iloc[:, 0].abs().sort_values(ascending=False).index  # by the first output
     print_frame(effective.loc[order].reset_index(allow_duplicates=True), "+.4f")

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from opioidsim.core.validate import pick
+from opioidsim.core.lowering.parts import by_whole, require_parts, split_name
 
 from .style import choose_panels, compartment_colours, panels, percent, plain, titled
 
@@ -70,21 +70,22 @@ def plot_continuation(
     all_names = list(result.branches.columns[_FIRST_COMPARTMENT:_STABLE])
     if compartments is None and model.affected:
         compartments = model.affected
-    names, remark = choose_panels(compartments, all_names)
+    names, remark = choose_panels(compartments, list(by_whole(all_names)))
     column_of = {name: column for column, name in enumerate(all_names, _FIRST_COMPARTMENT)}
-    columns = [pick(column_of, name, "compartment") for name in names]
+    columns = [[column_of[part] for part in require_parts(name, column_of, "compartment")] for name in names]
     if axes is None:
         figure, grid = panels(len(names), f"{model.name}: equilibria as {result.parameter} varies{remark}")
         figure.set_figheight(figure.get_figheight() + 0.6)
     else:
         figure, grid = axes.figure, [axes]
-    colours = compartment_colours(all_names)
-    for panel, name, column in zip(grid, names, columns, strict=False):
+    colours = compartment_colours(by_whole(all_names))
+    for panel, name, parts in zip(grid, names, columns, strict=False):
         for _, branch in result.branches.groupby(result.branches.iloc[:, _BRANCH]):
-            _draw_branch(panel, branch, column, colours[name])
+            _draw_branch(panel, branch, parts, colours[split_name(name)[0]])
         for point in result.points.to_numpy():
             marker = _MARKERS[point[_KIND]]
-            panel.plot(point[_PARAMETER], point[column], marker, color="black", markerfacecolor="white", markersize=7)
+            share = point[parts].sum()
+            panel.plot(point[_PARAMETER], share, marker, color="black", markerfacecolor="white", markersize=7)
         panel.set(xlabel=plain(result.parameter), ylabel="Share of N at equilibrium", xlim=result.span)
         panel.set_title(titled(model, name), fontsize=10)
         panel.yaxis.set_major_formatter(percent())
@@ -98,14 +99,14 @@ def plot_continuation(
     return figure
 
 
-def _draw_branch(axes: Any, branch: pd.DataFrame, column: int, colour: str) -> None:
+def _draw_branch(axes: Any, branch: pd.DataFrame, columns: list[int], colour: str) -> None:
     """Draw a branch in pieces, with a new piece wherever its stability changes."""
     stable = branch.iloc[:, _STABLE].to_numpy()
     changes = np.flatnonzero(np.diff(stable)) + 1
     for rows in np.split(np.arange(len(branch)), changes):
         piece = branch.iloc[max(rows[0] - 1, 0) : rows[-1] + 1]  # it starts a row early, to join the piece before
         line = "-" if stable[rows[0]] else "--"
-        axes.plot(piece.iloc[:, _PARAMETER], piece.iloc[:, column], line, color=colour, linewidth=2)
+        axes.plot(piece.iloc[:, _PARAMETER], piece.iloc[:, columns].sum(axis=1), line, color=colour, linewidth=2)
 
 
 def plot_map(result: ParameterMap, compartments: str | Sequence[str] | None = None, *, axes: Any = None) -> Figure:
@@ -139,7 +140,7 @@ def plot_map(result: ParameterMap, compartments: str | Sequence[str] | None = No
     >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
     ('epsilon', 'zeta')
     """
-    names, remark = choose_panels(compartments, result.model.network(result.population).species)
+    names, remark = choose_panels(compartments, list(by_whole(result.model.network(result.population).species)))
     all_shares = [result[name].to_numpy() / result.population for name in names]
     if axes is None:
         figure, grid = panels(len(names), f"{result.describe()}: shares of N{remark}")

@@ -11,6 +11,7 @@ Reading order:
 3. `disease_free.py` finds the state with no cases. `r0.py` works out R0 there, and `r0_formula.py` its formula.
 4. `arclength.py` follows one branch of equilibria as a parameter changes, and `continuation.py` collects them all.
 
-Three modules serve the others. `one_sided.py` takes derivatives where a count is zero, `empty_compartments.py` says
-what could fill such a count, and `averaged_rates.py` gives the rates at a state that a threshold holds in place.
+Five modules serve the others. `held.py` holds the rates and deals with interventions, and `groups.py` with empty
+groups. `one_sided.py` takes derivatives where a count is zero, `empty_compartments.py` says what could fill such a
+count, and `averaged_rates.py` gives the rates at a state that a threshold holds in place.
 """

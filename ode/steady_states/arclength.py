@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import orth
 
+from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.model.varied_inputs import Inputs
 from opioidsim.core.typing import Floats
 from opioidsim.ode.derivatives import Slopes
@@ -65,17 +66,18 @@ class Tracer:
     one. `basis` spans the changes that reactions can make, and `conserved` projects onto those that they cannot.
     """
 
-    def __init__(self, inputs: Inputs, low: float, high: float, scales: Floats) -> None:
+    def __init__(self, inputs: Inputs, network: ReactionNetwork, low: float, high: float, scales: Floats) -> None:
         self.inputs = inputs
+        self.network = network  # that of the inputs, without the reactions of any empty group
         self.low = low
         self.span = high - low
         self.scales = scales
-        self.slopes = Slopes(inputs.network)
-        change = inputs.network.stoichiometry / scales[:, None]
+        self.slopes = Slopes(network)
+        change = network.stoichiometry / scales[:, None]
         self.basis = orth(change) if change.any() else np.zeros((len(scales), 0))
         self.change = self.basis.T @ change
         self.conserved = np.eye(len(scales)) - self.basis @ self.basis.T
-        self.cornered = has_corners(inputs.network)
+        self.cornered = has_corners(network)
 
     def value(self, position: Floats) -> float:
         """Return the parameter's value at a position."""
@@ -96,13 +98,13 @@ class Tracer:
         matrix = np.column_stack([self.basis @ by_state + self.conserved, along])
         if self.cornered and not position[:-1].all():  # stability on the boundary goes by one-sided slopes
             here = dict(zip(self.slopes.keys, rows[:, 0], strict=True))
-            _, (jacobian,) = jacobians(self.inputs.network, state[:, None], here)
+            _, (jacobian,) = jacobians(self.network, state[:, None], here)
             by_state = self.basis.T @ (jacobian * self.scales / self.scales[:, None])
         return residual, matrix, by_state @ self.basis
 
     def _unfed(self, position: Floats) -> np.ndarray:
         """The empty species, if nothing flows into any of them, here or at nearby values. Otherwise none."""
-        network = self.inputs.network
+        network = self.network
         empty = (position[:-1] == 0) & network.counted
         if not empty.any():
             return empty
@@ -149,7 +151,7 @@ class Tracer:
         """The points after this one, and why they end: "range", "boundary", "infinity", "loop" or "lost"."""
         points = [first]
         length = LONGEST / 4
-        counted = np.append(self.inputs.network.counted, False)
+        counted = np.append(self.network.counted, False)
         for _ in range(_MOST_STEPS):
             last = points[-1]
             found = self.step(last, length)

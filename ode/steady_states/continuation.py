@@ -17,8 +17,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from opioidsim.core.errors import ModelError, RateError, warn
+from opioidsim.core.lowering.wholes import with_totals
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import ModelLike, as_model
+from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.model.varied_inputs import Inputs, span_of
 from opioidsim.core.results.display import Shown, draw
 from opioidsim.core.typing import Floats
@@ -26,6 +28,8 @@ from opioidsim.core.validate import joined
 
 from .arclength import LONGEST, Point, Tracer
 from .equilibria import equilibria
+from .groups import in_empty_groups, without_species
+from .held import check_size, lasting_interventions, left_out
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +39,7 @@ if TYPE_CHECKING:
 _SEEDS = (0.0, 1.0, 0.5173, 0.2391, 0.7612, 0.1147, 0.3779, 0.6283, 0.8861)
 _BESIDE = 2e-3  # how far from a crossing further seeds are sought, as a fraction of the range
 _MOST_BRANCHES = 64
+MAX_COMPARTMENTS = 200
 
 _Seed = tuple[float, Floats]  # a fraction of the range, and an equilibrium there in people
 _Special = tuple[str, Point]  # the kind of a special point, and the point
@@ -54,12 +59,14 @@ class Continuation(Shown):
         Its lowest and highest value.
     branches : pandas.DataFrame
         A row for each point along each branch. The columns are `branch` (its number), the parameter, each
-        compartment's share of the population, and `stable`.
+        compartment's share of the population, and `stable`. With groups, the totals come first and then their parts.
     points : pandas.DataFrame
         A row for each special point, with its `kind`, the parameter and the shares. At a "fold" a branch turns back,
         and at a "hopf" point oscillations begin. At a "branch point" two branches cross and trade stability. At a
         "boundary" a branch leaves the feasible states, at "infinity" it grows without bound, and where it is "lost"
         it could be followed no further.
+    note : str
+        What became of the model's interventions, if it has any.
 
     Examples
     --------
@@ -76,6 +83,7 @@ class Continuation(Shown):
     span: tuple[float, float]
     branches: pd.DataFrame
     points: pd.DataFrame
+    note: str = ""
 
     def __repr__(self) -> str:
         special = "".join(f"; {kind} at {value:.6g}" for kind, value, *_ in self.points.to_numpy())
@@ -132,7 +140,7 @@ def continuation(
     model : Model, ReactionModel, str or path
         A model, the name of a built-in one, or a model file.
     parameter : str
-        The name of the parameter to vary.
+        The name of the parameter to vary. With groups, it may be one group's, as in "gamma[young]".
     span : tuple of float, optional
         Its lowest and highest value, in the parameter's unit. By default it is the range that the model gives it.
     population : int, optional
@@ -149,7 +157,10 @@ def continuation(
     SettingsError
         If the parameter is unknown, or the span is missing or is not two increasing numbers.
     ModelError
-        If the model has SBML events, or no isolated equilibrium in the span.
+        If the model has SBML events, an intervention that changes a conserved total, or no isolated equilibrium in the
+        span. Other interventions are left out.
+    LimitError
+        If the model has more than 200 compartments, counting each group's.
 
     Examples
     --------
@@ -166,7 +177,10 @@ def continuation(
     """
     import pandas as pd
 
-    model = as_model(model).at_rest()
+    model = as_model(model)
+    check_size(model.network(population), MAX_COMPARTMENTS, "continuation")
+    note = _note_on_interventions(model, population)
+    model = model.at_rest()
     inputs = Inputs(model, [parameter], population)
     parameter = inputs.names[0]
     network = inputs.network
@@ -181,7 +195,9 @@ def continuation(
     if not seeds:
         raise ModelError(f"{model.source}: has no isolated equilibrium with {parameter} from {low:g} to {high:g}.")
     scales = np.abs([state for _, state in seeds]).max(axis=0)
-    tracer = Tracer(inputs, low, high, np.where(scales > 0, scales, network.population))
+    midway = inputs.model_at(np.array([low + _SEEDS[2] * (high - low)])).network(population)
+    occupied = without_species(network, in_empty_groups(midway, scales))
+    tracer = Tracer(inputs, occupied, low, high, np.where(scales > 0, scales, network.population))
     with np.errstate(all="ignore"):
         branches, special = _trace_all(tracer, seeder, seeds)
 
@@ -195,14 +211,27 @@ def continuation(
     branch_rows = []
     for number, branch in enumerate(branches):
         branch_rows += [[number, *_row(tracer, point), not point.unstable] for point in branch]
-    columns = [parameter, *network.species]
+    columns = [parameter, *_shares(network, network.initial)]
     return Continuation(
         model,
         parameter,
         (low, high),
         branches=pd.DataFrame(branch_rows, columns=["branch", *columns, "stable"]),
         points=pd.DataFrame(special_rows, columns=["kind", *columns]),
+        note=note,
     )
+
+
+def _note_on_interventions(model: AbstractModel, population: int | None) -> str:
+    """Say that the interventions are left out, or refuse any that cannot be."""
+    lasting = lasting_interventions(model, model.until, population)
+    if lasting:
+        raise ModelError(
+            f"{model.source}: the intervention {lasting[0]} changes a total that the transitions conserve, by an "
+            "amount that continuation cannot follow. Drop it, or use equilibria at each value of the parameter."
+        )
+    names = [intervention.name for intervention in model.network(population).interventions]
+    return left_out(names) if names else ""
 
 
 class _Seeder:
@@ -300,6 +329,12 @@ def _distinct(special: list[_Special]) -> list[_Special]:
 
 def _row(tracer: Tracer, point: Point) -> list[float]:
     """Return the parameter and then the shares at a point."""
-    network = tracer.inputs.network
-    shares = point.position[:-1] * tracer.scales / network.population
-    return [tracer.value(point.position), *np.where(network.counted, np.maximum(shares, 0.0), shares)]
+    shares = _shares(tracer.network, point.position[:-1] * tracer.scales)
+    return [tracer.value(point.position), *shares.values()]
+
+
+def _shares(network: ReactionNetwork, state: Floats) -> dict[str, float]:
+    """Label a state as shares of N, with any totals over groups first."""
+    values = np.where(network.counted, np.maximum(state, 0.0), state) / network.population
+    shares = dict(zip(network.species, values, strict=True))
+    return with_totals(shares) if network.strata > 1 else shares

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from opioidsim.core.errors import ModelError
+from opioidsim.core.lowering.wholes import briefly
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import joined
@@ -18,6 +19,7 @@ from opioidsim.ode.vector_field import Field
 from .averaged_rates import averaged
 from .empty_compartments import Invasion, not_additive, upstream_stages, without_cases
 from .equilibria import find_equilibria
+from .groups import in_empty_groups, names_of
 from .long_run import follow_to_rest
 from .one_sided import new_people, slopes_along
 
@@ -35,7 +37,7 @@ def _resting(network: ReactionNetwork, watch: Sequence[int], horizon: float) -> 
         # A weakly damped path may not have arrived yet, but with one equilibrium, and that stable, there is no doubt.
         found = find_equilibria(others, horizon)
         if len(found) != 1 or not found[0].stable:
-            names = joined([network.species[index] for index in watch])
+            names = joined(names_of(network, watch))
             raise ModelError(
                 f"{network.source}: with nobody in {names}, the others never come to rest. Check their rates."
             )
@@ -54,10 +56,11 @@ def free_state(network: ReactionNetwork, watch: Sequence[int], horizon: float) -
 
 
 def _no_free_state(network: ReactionNetwork, watch: Sequence[int], ways_in: list[str]) -> ModelError:
+    ways_in = briefly(ways_in, [reaction.name for reaction in network.reactions])
     brings, their_rates = ("brings", "its rate") if len(ways_in) == 1 else ("bring", "their rates")
     return ModelError(
         f"{network.source}: has no addiction-free state, and so no R0: {joined(ways_in)} {brings} people into "
-        f"{joined([network.species[index] for index in watch])} when nobody is there. Set {their_rates} to 0, or "
+        f"{joined(names_of(network, watch))} when nobody is there. Set {their_rates} to 0, or "
         "choose other compartments."
     )
 
@@ -66,7 +69,7 @@ def with_stages(network: ReactionNetwork, watch: Sequence[int], horizon: float) 
     """The watched species with every stage on the way from one case to the next, and the state without any of them.
 
     A stage is a compartment that is empty in that state, which cases fill and which leads to cases: a latent stage
-    before addiction, or a treatment from which people relapse.
+    before addiction, or a treatment from which people relapse. The species of a group that stays empty are left out.
     """
     state, ways_in = _resting(network, watch, horizon)
     if ways_in:
@@ -75,6 +78,7 @@ def with_stages(network: ReactionNetwork, watch: Sequence[int], horizon: float) 
             raise _no_free_state(network, watch, ways_in)
         watch = [*watch, *stages]
         state = free_state(network, watch, horizon)
+    watch = sorted(set(watch) - in_empty_groups(network, state))
     invasion = Invasion(averaged(network, state), 0.0, state, _mask(watch, state) & (state == 0))
     feeds = invasion.feeds()
     on_the_way = invasion.filled(feeds) & invasion.filled(feeds.T)  # downstream of the cases, and upstream of them
@@ -89,7 +93,7 @@ def slopes_per_case(network: ReactionNetwork, watch: Sequence[int], state: Float
     """Return the rate at which one case sets off each reaction that changes the cases, with a column per species."""
     slopes = slopes_along(network, time, state, new_people(network, state)[:, list(watch)])
     slopes[~network.stoichiometry[list(watch)].any(axis=0)] = 0.0
-    names = joined([network.species[index] for index in watch])
+    names = joined(names_of(network, watch))
     for reaction, reaction_slopes in zip(network.reactions, slopes, strict=True):
         if not np.isfinite(reaction_slopes).all():
             raise ModelError(

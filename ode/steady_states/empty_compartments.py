@@ -11,11 +11,11 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from opioidsim.core.expressions.tree import ZERO, count
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.rates.reachability import possible_reactions, reach
 from opioidsim.core.typing import Floats
 
+from .groups import without_species
 from .one_sided import finite, new_people, slopes_along
 
 
@@ -54,15 +54,19 @@ def upstream_stages(network: ReactionNetwork, watch: Sequence[int]) -> list[int]
 def start_without(network: ReactionNetwork, species: Collection[int]) -> Floats:
     """Return the start with these species emptied, and the rest of each closed pool scaled up to keep its total.
 
-    If that leaves nobody in a pool, its people are put where new cases come from.
+    If that leaves nobody in a pool, its people are put where new cases come from. Each group keeps its size too.
     """
     start = network.initial.copy()
     start[list(species)] = 0.0
     for pool in network.closed_pools:
-        if not start[pool].any():
-            start[_at_risk(network, species, pool)] = 1.0
-        if start[pool].any():
-            start[pool] *= network.initial[pool].sum() / start[pool].sum()
+        by_stratum: dict[int, list[int]] = {}
+        for index in pool:
+            by_stratum.setdefault(index % network.strata, []).append(index)
+        for members in [*by_stratum.values(), pool] if len(by_stratum) > 1 else [pool]:
+            if not start[members].any():
+                start[_at_risk(network, species, members)] = 1.0
+            if start[members].any():
+                start[members] *= network.initial[members].sum() / start[members].sum()
     return start
 
 
@@ -76,13 +80,7 @@ def _at_risk(network: ReactionNetwork, watch: Collection[int], pool: Sequence[in
 
 def without_cases(network: ReactionNetwork, watch: Sequence[int]) -> ReactionNetwork:
     """Return the network with nobody in the watched species, and no reaction that would change that."""
-    zeros = {count(index): ZERO for index in watch}
-    reactions = tuple(
-        dataclasses.replace(reaction, rate=reaction.rate.replace(zeros.get))
-        for reaction in network.reactions
-        if not any(index in watch for index, _ in reaction.change) and reaction.source not in watch
-    )
-    return dataclasses.replace(network, reactions=reactions, initial=start_without(network, watch))
+    return dataclasses.replace(without_species(network, watch), initial=start_without(network, watch))
 
 
 class Invasion:

@@ -10,14 +10,16 @@ No method is sure to find every root of nonlinear equations, so the search casts
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from opioidsim.core.errors import ModelError, warn
+from opioidsim.core.lowering.parts import totals
 from opioidsim.core.model.catalogue import ModelLike, as_model
 from opioidsim.core.model.reaction_network import ReactionNetwork
+from opioidsim.core.model.selection import watched
 from opioidsim.core.rates.reachability import feedback
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import joined
@@ -25,12 +27,15 @@ from opioidsim.ode.solver.switching import Switching
 from opioidsim.ode.vector_field import Field
 
 from .empty_compartments import must_be_empty_too, not_additive, start_without
+from .groups import Shares, shares_of, without_empty_groups
+from .held import check_size, hold
 from .long_run import Rest, follow_to_rest
-from .newton import Balance, roots
+from .newton import MANY_SPECIES, Balance, roots
 from .stability import Stability, sliding_stability, stability
 
 STARTS = 256  # random states in a round of Newton's method
 _MOST_ROUNDS = 12
+_FEWEST_STARTS, _FEWEST_ROUNDS = 4, 3  # what a large model gets of each
 _PATHS = 8  # random starts from which paths look for equilibria on thresholds
 _PATH_STEPS = 3_000  # the most steps of any path
 
@@ -42,7 +47,8 @@ class Equilibrium:
     Attributes
     ----------
     shares : dict of str to float
-        The people in each compartment, as a share of the population N.
+        The people in each compartment, as a share of the population N. With groups, its keys are the parts, such as
+        "A[young]", and `shares["A"]` gives their total.
     eigenvalues : ndarray
         The eigenvalues of the Jacobian, per unit of time, in increasing order of real part. The zeros that
         conservation laws would bring are left out.
@@ -52,6 +58,8 @@ class Equilibrium:
         False if an eigenvalue is zero, as for one of a continuum of equilibria.
     thresholds : tuple of str, default ()
         The conditions, such as a limit on beds, that hold the state in place.
+    note : str, default ""
+        What became of the model's interventions, if it has any.
 
     Examples
     --------
@@ -70,6 +78,7 @@ class Equilibrium:
     stable: bool
     isolated: bool = True
     thresholds: tuple[str, ...] = ()
+    note: str = ""
 
     @property
     def relaxation_time(self) -> float:
@@ -77,7 +86,8 @@ class Equilibrium:
         return float(-1 / self.eigenvalues.real.max(initial=-np.inf)) if self.stable else np.inf
 
     def __repr__(self) -> str:
-        shares = ", ".join(f"{key} = {share:.6g}" for key, share in self.shares.items())
+        shown = totals(self.shares) if isinstance(self.shares, Shares) else self.shares
+        shares = ", ".join(f"{key} = {share:.6g}" for key, share in shown.items())
         return f"<Equilibrium, {'stable' if self.stable else 'not stable'}: {shares}>"
 
 
@@ -86,15 +96,16 @@ def equilibria(model: ModelLike, *, at: float | None = None, population: int | N
 
     The search uses Newton's method, from the ODE's path and from many other states, inside the feasible region and on
     its boundary. It stops when a round of starts finds nothing new, and gives the same answer every time. Totals that
-    the model conserves, such as a closed population, keep their starting values.
+    the model conserves, such as a closed population, keep their starting values. Interventions are left out, unless
+    they change such a total. A model with more than 48 compartments, counting each group's, gets fewer starts.
 
     Parameters
     ----------
     model : Model, ReactionModel, str or path
         A model, the name of a built-in one, or a model file.
     at : float, optional
-        The time at which to hold any rates that vary in time, in the model's unit. By default it is the model's
-        horizon, `model.until`.
+        The time at which to hold any rates that vary in time, in the model's unit or as a calendar year. By default it
+        is the model's horizon, `model.until`.
     population : int, optional
         The population N, by default the model's. It matters only if a rate uses N, or if starting counts fix a
         conserved total.
@@ -109,6 +120,8 @@ def equilibria(model: ModelLike, *, at: float | None = None, population: int | N
     ------
     ModelError
         If the model cannot be loaded, or has SBML events, so that its rates alone do not fix an equilibrium.
+    LimitError
+        If the model has more than 600 compartments, counting each group's.
     RateError
         If a rate is undefined at the start.
     SettingsError
@@ -124,12 +137,12 @@ def equilibria(model: ModelLike, *, at: float | None = None, population: int | N
     True 0.4797
     False 0.0
     """
-    model = as_model(model)
-    network = (model.at_rest() if at is None else model.held(at)).network(population)
-    found = find_equilibria(network, model.until)
+    model, network, note = hold(as_model(model), at, population)
+    found = find_equilibria(network, model.until, watched(model, network, None) if model.affected else ())
+    found = [dataclasses.replace(equilibrium, note=note) for equilibrium in found]
     for equilibrium in found:
         state = network.population * np.array(list(equilibrium.shares.values()))
-        names = not_additive(network, state, state == 0)
+        names = not_additive(without_empty_groups(network, state), state, state == 0)
         if names:
             warn(
                 f"{network.source}: at {equilibrium}, the rate of {joined(names)} is no sum of what each empty "
@@ -139,21 +152,30 @@ def equilibria(model: ModelLike, *, at: float | None = None, population: int | N
     return sorted(found, key=lambda equilibrium: not equilibrium.stable)
 
 
-def find_equilibria(network: ReactionNetwork, horizon: float) -> list[Equilibrium]:
-    """Return the equilibria of a network whose rates are held, beginning with the one that its path leads to."""
+def find_equilibria(network: ReactionNetwork, horizon: float, cases: Sequence[int] = ()) -> list[Equilibrium]:
+    """Return the equilibria of a network whose rates are held, beginning with the one that its path leads to.
+
+    Among many species, a random state seldom has nobody in all the `cases`, so such a state is tried on purpose.
+    """
     if network.events:
         raise ModelError(f"{network.source}: has events, so its rates alone do not fix an equilibrium.")
+    check_size(network)
     network.check_start()
+    network = without_empty_groups(network, network.initial)
     search = _Search(network)
     rest, visited = follow_to_rest(network, horizon, _PATH_STEPS)
     with np.errstate(all="ignore"):
         search.add_rest(rest)
-        search.add_roots(np.column_stack([*reversed(visited), search.spread(0)]))
-        for seed in range(1, _MOST_ROUNDS):
+        search.add_roots(np.column_stack([*visited[::-1][: search.starts], search.spread(0)]))
+        if cases and (search.is_large or network.strata > 1):
+            search.add_roots(start_without(network, cases)[:, None])
+        for seed in range(1, _FEWEST_ROUNDS if search.is_large else _MOST_ROUNDS):
             known = len(search.found)
             search.add_roots(search.spread(seed))
             if len(search.found) == known:
                 break
+        else:
+            warn(f"{network.source}: the search still found new equilibria when it stopped, so there may be more.")
     # Newton's method cannot see a state that a threshold holds in place, since the rates there do not balance.
     if Switching(search.balance.field).jumps.any():
         for start in search.other_starts():
@@ -170,7 +192,10 @@ class _Search:
         self.balance = Balance(Field(network, 1.0))
         self.network, self.size = self.balance.network, self.balance.size
         self.found: list[Equilibrium] = []
-        self.states = np.empty((0, len(network.species)))
+        species = len(network.species)
+        self.states = np.empty((0, species))
+        self.is_large = species > MANY_SPECIES
+        self.starts = int(np.clip(STARTS * (MANY_SPECIES / species) ** 2.5, _FEWEST_STARTS, STARTS))
 
     def add(self, state: Floats, verdict: Stability | None = None, thresholds: tuple[str, ...] = ()) -> None:
         """Keep a root if it is new. One that `thresholds` hold in place comes with its `verdict` on stability."""
@@ -182,7 +207,7 @@ class _Search:
             verdict = stability(self.network, state)
         if not verdict.isolated and any(not known.isolated for known in self.found):
             return  # one point of a continuum is enough
-        shares = dict(zip(self.network.species, (state / self.network.population).tolist(), strict=True))
+        shares = shares_of(self.network, state)
         self.found.append(Equilibrium(shares, verdict.eigenvalues, verdict.stable, verdict.isolated, thresholds))
         self.states = np.vstack([self.states, state])
 
@@ -203,13 +228,15 @@ class _Search:
     def spread(self, seed: int) -> Floats:
         """Draw states over many orders of magnitude, some with empty compartments. An open model's may exceed N."""
         rng = np.random.default_rng(seed)
-        shape = (len(self.network.species), STARTS)
-        decades = rng.random(shape) * rng.choice([1, 3, 6], STARTS)
+        shape = (len(self.network.species), self.starts)
+        decades = rng.random(shape) * rng.choice([1, 3, 6], self.starts)
         spread = 10**-decades
-        spread *= rng.random(shape) >= rng.choice([0, 0, 0.3, 0.6], STARTS)  # each count's chance of being empty
+        spread *= rng.random(shape) >= rng.choice([0, 0, 0.3, 0.6], self.starts)  # a count's chance of being empty
+        strata = self.network.strata
+        spread[:, ::2] = np.repeat(spread[::strata, ::2], strata, axis=0)  # in every other state, all groups are alike
         is_open = self.network.stoichiometry.sum(axis=0).any()
         if seed > 0 and is_open:
-            return self.size * spread * rng.choice([1, 3, 30, 1e3], STARTS)
+            return self.size * spread * rng.choice([1, 3, 30, 1e3], self.starts)
         return self.size * spread / np.maximum(spread.sum(axis=0), 1)
 
     def other_starts(self) -> Iterator[Floats]:

@@ -20,6 +20,7 @@ from opioidsim.ode.integrate import integrate
 from opioidsim.ode.solver.lsoda import Solver, solving
 from opioidsim.ode.solver.regime import Regime
 
+from .held import check_size
 from .newton import Balance, SlidingBalance, roots
 from .stability import Stability, sliding_stability, stability
 
@@ -56,7 +57,8 @@ def follow_to_rest(
     Return the rest, or None if there is none within `most_steps`, and some states along the way. The path is checked
     each time that its clock has doubled, by running Newton's method from where it is.
     """
-    active = without_idle_reactions(network)
+    check_size(network)
+    active = without_idle_reactions(dataclasses.replace(network, tallies=()))
     visited = [network.initial]
     with solving(), contextlib.suppress(OpioidsimError):  # a path that blows up comes to no rest
         solver = Solver(active, _FOR_EVER * horizon, 1e-8, horizon=horizon)
@@ -105,13 +107,14 @@ def _rest_near(balance: Balance, regime: Regime, state: Floats, *, final: bool) 
 def stable_rest(model: AbstractModel, network: ReactionNetwork, otherwise: str) -> Rest:
     """The stable equilibrium that the start reaches, or an error that ends with the advice `otherwise`.
 
-    `network` has the model's rates as they are held from its horizon on. Up to there, the path follows them in time.
+    `network` has the model's rates as they are held from its horizon on. Up to there, the path follows them in time,
+    and meets any interventions.
     """
     if network.events:
         raise ModelError(f"{model.source}: has events, so its rates alone do not fix an equilibrium. {otherwise}")
     network.check_start()
     varying = model.network(network.population)
-    if varying.varies_with_time:
+    if varying.varies_with_time or varying.interventions:
         network = dataclasses.replace(network, initial=integrate(varying, np.array([model.until])).counts[:, 0, 0])
     rest, _ = follow_to_rest(network, model.until)
     if rest is None or not rest.stability.stable:

@@ -9,7 +9,7 @@ the pseudo-inverse of the Jacobian: x becomes x - pinv(dF/dx) @ F(x).
 """
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import lstsq, null_space
 
 from opioidsim.core.typing import Floats
 from opioidsim.ode.solver.regime import Regime
@@ -19,6 +19,7 @@ from opioidsim.ode.vector_field import Field
 _MOST_STEPS = 120
 _CONVERGED = 1e-12  # what may be left of an equation, as a share of the terms that should cancel in it
 _DIVERGED = 1e6  # times the size of the system
+MANY_SPECIES = 48  # past this, the work of a step is mostly linear algebra
 
 
 class Balance:
@@ -67,6 +68,12 @@ class Balance:
     def matrices(self, states: Floats) -> Floats:
         """Return the Jacobians of the equations, by state, equation and species."""
         slopes = np.tensordot(self.network.stoichiometry, self.flux_slopes(states), axes=1).transpose(2, 0, 1)
+        strata = self.network.strata
+        if strata > 1:
+            # With mixing, the slope of a rate by a count of an empty group is huge, and would hide all its others.
+            stratum = np.arange(len(states)) % strata
+            is_empty = ~states.reshape(-1, strata, states.shape[1]).any(axis=0)[stratum].T  # by state and species
+            slopes[is_empty[:, None, :] & (stratum[:, None] != stratum)] = 0.0
         return np.concatenate([slopes, np.broadcast_to(self.laws, (len(slopes), *self.laws.shape))], axis=1)
 
 
@@ -125,12 +132,20 @@ def roots(balance: Balance, starts: Floats, *, nearby: bool = False) -> Floats:
     return states[:, converged]
 
 
+def _least_squares(matrices: Floats, rights: Floats) -> Floats:
+    """Return pinv(matrix) @ right for each system. For a large one, QR gives it several times as fast as the SVD."""
+    if matrices.shape[2] <= MANY_SPECIES:
+        return np.linalg.pinv(matrices, rcond=1e-14) @ rights
+    systems = zip(matrices, rights, strict=True)
+    return np.array([lstsq(*system, cond=1e-13, lapack_driver="gelsy", check_finite=False)[0] for system in systems])
+
+
 def _newton_step(balance: Balance, states: Floats, residual: Floats) -> Floats:
     """Return the states after one step, which is cut short for any count that it would make negative."""
     system = balance.matrices(states)
     weight = np.abs(system).max(axis=2, keepdims=True)  # rows are levelled, so slow processes count as much as fast
     weight[weight == 0] = 1.0
-    steps = np.linalg.pinv(system / weight, rcond=1e-14) @ (residual.T[:, :, None] / weight)
+    steps = _least_squares(system / weight, residual.T[:, :, None] / weight)
     aim = states - steps[:, :, 0].T
     is_count = balance.network.counted[:, None]  # the other species are variables of an SBML model, of either sign
     stepped = np.where(is_count, np.maximum(aim, states / 20), aim)

@@ -10,14 +10,14 @@ which settles forms such as A ** 2 / A, and shows whether a slope is infinite, a
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from opioidsim.core.expressions.evaluate import OPERATIONS, fold
+from opioidsim.core.expressions.evaluate import OPERATIONS, fold_all
 from opioidsim.core.expressions.rounding import without_overflow
-from opioidsim.core.expressions.tree import COMPARISONS, Expr
+from opioidsim.core.expressions.tree import COMPARISONS, Expr, nodes
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.typing import Floats
 
@@ -105,12 +105,20 @@ _RULES: dict[str, Callable[..., Dual]] = {
     "or": lambda a, b: Dual(1.0 * (_is_true(a) | _is_true(b))),
     "not": lambda a: Dual(1.0 * ~_is_true(a)),
     "if": lambda condition, yes, no: _pick(_is_true(condition), yes, no),
+    "step": lambda time, rows: Dual(rows.at(time.value), 0.0, np.abs(rows.at(time.value))),
     **{op: functools.partial(_compare, op) for op in COMPARISONS},
 }
 
 
 def along(expr: Expr, values: Mapping[str, Any], time: float, states: Any, directions: Any) -> Dual:
     """An expression's value and slope. `states` and `directions` are by species, with any further axes."""
+    return _all_along([expr], values, time, states, directions)[0]
+
+
+def _all_along(
+    exprs: Iterable[Expr], values: Mapping[str, Any], time: float, states: Any, directions: Any
+) -> list[Dual]:
+    """Do as `along` for several expressions. A sum over groups that they share is worked out once."""
 
     def leaf(node: Expr) -> Dual:
         if node.op == "count":
@@ -123,7 +131,7 @@ def along(expr: Expr, values: Mapping[str, Any], time: float, states: Any, direc
             number = np.asarray(node.value, float)
         return Dual(number, 0.0, np.abs(number))
 
-    return fold(expr, leaf, _RULES)
+    return fold_all(exprs, leaf, _RULES)
 
 
 def slopes_along(
@@ -143,9 +151,9 @@ def slopes_along(
     jumps_count = (state == 0).any(axis=0) if values else True
     slopes = np.empty((len(network.reactions), *np.broadcast_shapes(state.shape, directions.shape)[1:]))
     with np.errstate(all="ignore"):
-        for j, reaction in enumerate(network.reactions):
-            propensity = without_overflow(reaction.propensity, for_slopes=True)
-            flux = along(propensity, values or network.values, time, states, tangents)
+        propensities = [without_overflow(reaction.propensity, for_slopes=True) for reaction in network.reactions]
+        fluxes = _all_along(propensities, values or network.values, time, states, tangents)
+        for j, (reaction, flux) in enumerate(zip(network.reactions, fluxes, strict=True)):
             value, slope, size = (np.broadcast_to(part, states.shape[1:]) for part in flux)
             if reaction.source is not None:  # an empty source has no flow
                 value, slope = (np.where(states[reaction.source] > 0, part, 0.0) for part in (value, slope))
@@ -183,11 +191,10 @@ def new_people(network: ReactionNetwork, state: Floats) -> Floats:
 
 def has_corners(network: ReactionNetwork) -> bool:
     """Say whether any rate is more than sums and products of counts, so that one-sided slopes may differ from plain."""
-    for reaction in network.reactions:
-        for node in reaction.rate.walk():
-            by_constant = node.op == "div" and "count" not in node.args[1].leaves
-            if "count" in node.leaves and node.op not in ("count", "add", "mul", "neg") and not by_constant:
-                return True
+    for node in nodes(reaction.rate for reaction in network.reactions):
+        by_constant = node.op == "div" and "count" not in node.args[1].leaves
+        if "count" in node.leaves and node.op not in ("count", "add", "mul", "neg") and not by_constant:
+            return True
     return False
 
 

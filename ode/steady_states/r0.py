@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from opioidsim.core.errors import ModelError
-from opioidsim.core.model.base import AbstractModel
+from opioidsim.core.lowering.wholes import briefly
 from opioidsim.core.model.catalogue import ModelLike, as_model
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.model.selection import Compartments, watched
@@ -27,6 +27,8 @@ from opioidsim.core.validate import joined
 
 from .averaged_rates import averaged
 from .disease_free import check_additive, slopes_per_case, with_stages
+from .groups import names_of, shares_of
+from .held import hold
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,14 +45,16 @@ class R0(float):
     Attributes
     ----------
     shares : dict of str to float
-        The addiction-free state, as shares of the population.
+        The addiction-free state, as shares of the population. With groups, "S" gives the total of the parts.
     matrix : pandas.DataFrame
         The next-generation matrix. Row i and column j hold the new cases in compartment i that one case who starts in
-        compartment j brings about.
+        compartment j brings about. With groups, there is a row and a column for each part, such as "A[young]".
     new_cases : tuple of str
         The transitions that count as new cases.
     stages : tuple of str
         Further compartments whose people count as cases, since they lie on the way from one case to the next.
+    note : str
+        What became of the model's interventions, if it has any.
 
     Examples
     --------
@@ -66,6 +70,7 @@ class R0(float):
     matrix: pd.DataFrame
     new_cases: tuple[str, ...]
     stages: tuple[str, ...] = ()
+    note: str = ""
     _derive: Callable[[float], tuple[Any, dict[Any, Any]]]
 
     @classmethod
@@ -130,6 +135,9 @@ def r0(model: ModelLike, *, compartments: Compartments = None, population: int |
     them from outside. Any stage on the way from one case to the next, such as a latent one, is found and counted among
     them. Rates that vary in time are held at the model's horizon.
 
+    With groups, the matrix runs across them all. A case who changes group is no new case, and a group that stays empty
+    is left out. So are interventions, unless they change a total that the transitions conserve.
+
     Parameters
     ----------
     model : Model, ReactionModel, str or path
@@ -150,6 +158,8 @@ def r0(model: ModelLike, *, compartments: Compartments = None, population: int |
     ModelError
         If R0 is not defined: cases arise even when there are none, some cases never leave, the others never come to
         rest, or a flow is not in proportion to the cases when they are few.
+    LimitError
+        If the model has more than 600 compartments, counting each group's.
     SettingsError
         If a compartment is unknown, or none is named here or in the model.
 
@@ -167,10 +177,14 @@ def r0(model: ModelLike, *, compartments: Compartments = None, population: int |
     """
     import pandas as pd
 
-    held: AbstractModel = as_model(model).at_rest()
-    network = held.network(population)
+    held, network, note = hold(as_model(model), population=population)
     named = watched(held, network, compartments)
     watch, state = with_stages(network, named, held.until)
+    if not watch:
+        raise ModelError(
+            f"{held.source}: in the long run nobody is in the groups of {joined(names_of(network, named))}, so R0 is "
+            "not defined. Let people arrive or be replaced there, or choose other compartments."
+        )
     felt = averaged(network, state)  # with the rates that a case meets where others keep a ward full
     names = [network.species[index] for index in watch]
     slopes = slopes_per_case(felt, watch, state)
@@ -182,17 +196,20 @@ def r0(model: ModelLike, *, compartments: Compartments = None, population: int |
     transfers = -changes[:, ~makes_cases] @ slopes[~makes_cases]  # V
     if not _everyone_leaves(transfers):
         raise ModelError(
-            f"{held.source}: some people in {joined(names)} never leave, so a case has no finite lifetime and R0 "
-            "is not defined. Give them a way out, or choose other compartments."
+            f"{held.source}: some people in {joined(names_of(network, watch))} never leave, so a case has no finite "
+            "lifetime and R0 is not defined. Give them a way out, or choose other compartments."
         )
     matrix = np.linalg.solve(transfers.T, births.T).T  # F times the inverse of V
     number = float(np.abs(np.linalg.eigvals(matrix)).max())
+    reactions = [reaction.name for reaction in network.reactions]
+    new_cases = [reactions[j] for j in np.flatnonzero(makes_cases & slopes.any(axis=1))]
     return R0._of(
         number,
-        stages=tuple(network.species[index] for index in watch if index not in named),
-        shares=dict(zip(network.species, (state / network.population).tolist(), strict=True)),
+        stages=tuple(names_of(network, [index for index in watch if index not in named])),
+        shares=shares_of(network, state),
         matrix=pd.DataFrame(matrix, names, names),
-        new_cases=tuple(network.reactions[j].name for j in np.flatnonzero(makes_cases & slopes.any(axis=1))),
+        new_cases=tuple(briefly(new_cases, reactions) if held.has_parts else new_cases),
+        note=note,
         _derive=functools.partial(_derive, network if felt is network else None, watch, state),
     )
 

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.tree import COMPARISONS, Expr
+from opioidsim.core.lowering.group_rates import NOBODY
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.typing import Floats
 
@@ -23,6 +24,7 @@ from .empty_compartments import without_cases
 from .one_sided import new_people
 
 _MOST_UNKNOWNS, _MOST_TERMS = 6, 400  # past these, the algebra is slow and its result unreadable
+_MOST_STRATA = 2  # with more, the same is so
 _RULES: dict[str, Any] = {
     "add": sympy.Add,
     "mul": sympy.Mul,
@@ -35,10 +37,11 @@ _RULES: dict[str, Any] = {
 
 def _share_symbol(species: str, network: ReactionNetwork) -> Any:
     """Return the symbol S_0 for a species S, with a further _0 for as long as a parameter has that name."""
-    name = f"{species}_0"
-    while name in network.values:
+    whole, bracket, groups = species.partition("[")
+    name = f"{whole}_0"
+    while name in network.values or name + bracket + groups in network.values:
         name += "_0"
-    return sympy.Symbol(name)
+    return sympy.Symbol(name + bracket + groups)
 
 
 class _Algebra:
@@ -58,6 +61,8 @@ class _Algebra:
     def convert(self, expr: Expr) -> Any:
         """Return the SymPy form of an expression."""
         op, args = expr.op, expr.args
+        if expr == NOBODY:
+            return sympy.S.Zero
         if op == "name":
             return sympy.Symbol(expr.value)
         if op == "count":
@@ -69,7 +74,7 @@ class _Algebra:
             return self.convert(choose(args, key=self.number))
         if op == "abs":
             return self.convert(args[0]) * (1 if self.number(args[0]) >= 0 else -1)
-        if op in ("num", "floor", "and", "or", "not", *COMPARISONS):
+        if op in ("num", "step", "floor", "and", "or", "not", *COMPARISONS):
             return sympy.Rational(repr(self.number(expr)))
         return _RULES[op](*map(self.convert, args))
 
@@ -98,7 +103,7 @@ def derive(
     network: ReactionNetwork, watch: tuple[int, ...], state: Floats, number: float
 ) -> tuple[Any, dict[Any, Any]]:
     """The formula that gives this `number`, or None, and what each share in it stands for."""
-    if len(watch) > _MOST_UNKNOWNS:
+    if len(watch) > _MOST_UNKNOWNS or _too_entangled(network, watch):
         return None, {}
     algebra = _Algebra(network, watch, state)
     matrix = _next_generation_matrix(algebra, watch)
@@ -107,6 +112,16 @@ def derive(
         return None, {}
     shares = _free_shares(algebra, watch)
     return formula, {symbol: shares[symbol] for symbol in algebra.symbols if formula.has(symbol)}
+
+
+def _too_entangled(network: ReactionNetwork, watch: tuple[int, ...]) -> bool:
+    """Say whether groups would make the formula too long: there are many, or cases with stages move between them."""
+    if network.strata == 1:
+        return False
+    cases = set(watch)
+    moves = [[index for index, _ in reaction.change if index in cases] for reaction in network.reactions]
+    change_group = any(len({index % network.strata for index in move}) > 1 for move in moves)
+    return network.strata > _MOST_STRATA or len(watch) > (2 if change_group else 4)
 
 
 def _next_generation_matrix(algebra: _Algebra, watch: tuple[int, ...]) -> Any:
@@ -169,7 +184,7 @@ def _free_shares(algebra: _Algebra, watch: tuple[int, ...]) -> dict[Any, Any]:
     unknowns = [algebra.symbols[index] for index in occupied]
     equations = list(algebra.drift(network, occupied, [True] * len(network.reactions)).subs(algebra.zeros))
     if network.people and not network.stoichiometry.sum(axis=0).any():
-        equations.append(sum(unknowns) - 1)
+        equations.append(sum(unknowns) - sympy.nsimplify(round(state.sum() / scale, 12), rational=True))
     if not all(
         equation.is_polynomial(*unknowns) and sympy.Poly(equation, *unknowns).total_degree() <= 1
         for equation in equations

@@ -17,6 +17,7 @@ from opioidsim.ode.solver.regime import Regime
 
 from .averaged_rates import averaged
 from .empty_compartments import growth_rate
+from .groups import without_empty_groups
 from .one_sided import STEEP, finite, slopes_along
 
 _NEUTRAL = 1e-10  # an eigenvalue this small, next to the largest, is lost in the rounding of ordinary floats
@@ -34,6 +35,7 @@ class Stability(NamedTuple):
 
 def stability(network: ReactionNetwork, state: Floats) -> Stability:
     """Judge an equilibrium that no threshold holds in place."""
+    network = without_empty_groups(network, state)
     free, directions = _free_directions(network, state)
     change = network.stoichiometry[free]
     found = _judge(change, finite(slopes_along(network, 0.0, state, directions)))
@@ -54,6 +56,7 @@ def sliding_stability(regime: Regime, state: Floats, network: ReactionNetwork) -
     eigenvalues = np.linalg.eigvals(basis.T @ change @ regime.flux_jacobian(0.0, state) @ basis)
     empty = state == 0
     empty[regime.pinned] = False
+    network = without_empty_groups(network, state)
     invasion = growth_rate(averaged(network, state), 0.0, state, empty) if empty.any() else 0.0
     if invasion > 1.001 * eigenvalues.real.max(initial=0.0):  # the regime's slopes are not one-sided, and missed it
         eigenvalues = np.append(eigenvalues, invasion)
