@@ -84,7 +84,7 @@ def read_output(network: ReactionNetwork, output: str | Sequence[str]) -> tuple[
     label, compartments, transitions, outputs = read_terms(network, output)
     if outputs.any():
         raise SettingsError(
-            f"{network.tallies[int(outputs.argmax())].name} is one of the model's [outputs], which cannot be used here. "
-            "Name a compartment or a transition."
+            f"{network.tallies[int(outputs.argmax())].name} is one of the model's [outputs], which cannot be used "
+            "here. Name a compartment or a transition."
         )
     return label, compartments, transitions

@@ -15,6 +15,7 @@ Reading order:
    Rosenbrock step) and `step_control.py` (the error test and the next step size).
 5. The special cases come last: `breakpoints.py` for jumps in time, `small_counts.py` for counts near zero, and
    `thresholds.py` with `sliding.py` for rates that jump with the state.
+6. `interventions.py` and `outputs.py` add those parts of a model, and `size.py` says which models are compiled.
 """
 
 import functools

@@ -8,7 +8,7 @@ search at each of their values.
 
 from collections.abc import Collection, Iterable
 
-from opioidsim.core.expressions.tree import COMPARISONS, Expr, total
+from opioidsim.core.expressions.tree import COMPARISONS, TIME, ZERO, Expr, total
 
 _PLAIN = ("add", "mul", "neg", "if", "and", "or", "not")  # these add no breakpoint to those of their arguments
 
@@ -23,6 +23,22 @@ def _degree(expr: Expr) -> float:
     return max(degrees) if expr.op in ("add", "neg") else float("inf")
 
 
+def without_ramps(rate: Expr) -> Expr:
+    """Make each linear table a stepped one, which has the same range of values.
+
+    Interval arithmetic would take the steepest row to last for the whole run, and so find a far wider range.
+    """
+
+    def level(node: Expr) -> Expr | None:
+        if node.op != "mul" or [arg.op for arg in node.args] != ["step", "add"]:
+            return None
+        time, *others = node.args[1].args
+        is_ramp = time == TIME and len(others) == 1 and others[0].op == "neg" and others[0].args[0].op == "step"
+        return ZERO if is_ramp else None
+
+    return rate.replace(level)
+
+
 def moving_times(rates: Iterable[Expr], varied: Collection[str]) -> tuple[list[Expr], list[str]]:
     """Return the straight lines in t whose zeros are breakpoints, and the parameters that shape time otherwise."""
     lines: dict[Expr, None] = {}  # dictionaries serve as sets that keep their order
@@ -33,6 +49,8 @@ def moving_times(rates: Iterable[Expr], varied: Collection[str]) -> tuple[list[E
         names = [key for key in node.values("name") if key in varied]
         if not names or (node.op == "div" and "time" not in node.args[1].leaves):
             continue
+        if "time" not in node.replace(lambda part: ZERO if part.op == "step" else None).leaves:
+            continue  # it changes only with the rows of its tables, and each of those is a stop already
         if node.op in (*COMPARISONS, "min", "max", "abs") and max(map(_degree, node.args)) == 1:
             differences = [total(a, Expr("neg", b)) for k, a in enumerate(node.args) for b in node.args[:k]]
             lines.update(dict.fromkeys(differences if differences else node.args))  # abs has only one argument

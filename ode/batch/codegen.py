@@ -3,8 +3,9 @@
 Both functions work on one array with a column per lane. Its rows are, in order:
 
     the time
-    the state: the counts, and then any cumulative flows
+    the state: the counts, and then any cumulative flows and totals of outputs
     the coefficients: the parts of the rates that depend on the parameters alone
+    the present value of each table, which the loop sets at each stop
     rows for the switches, if the model has any (see `sliding.py`)
     the derivative
     two checks: the most negative flux, and the total size of the fluxes
@@ -17,6 +18,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,12 +26,14 @@ import numpy as np
 
 from opioidsim.core.compile.codegen import Writer, counts_in, indent, weighted_sum
 from opioidsim.core.expressions.rounding import with_expm1
-from opioidsim.core.expressions.tree import ZERO, Expr, total
+from opioidsim.core.expressions.tree import ZERO, Expr, nodes, replace_all, total
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.rates.structure import separate_constants
 from opioidsim.core.rates.thresholds import Switch, draining, find_switches
 from opioidsim.core.typing import Floats
+from opioidsim.ode.empty_groups import steepest_slope
 
+from .outputs import ScaledTally
 from .sliding import ABOVE, BELOW, Rows, SlidingWriter, lay_out
 
 LANES = 32
@@ -45,15 +49,22 @@ def function(rows):
 
 
 class _Lowered(NamedTuple):
-    """Expressions in the counts, the time and some numbered coefficients, and what each coefficient stands for."""
+    """Expressions in the counts, the time and some numbered coefficients, and what each coefficient stands for.
+
+    The numbers go on from the `coefficients` to the `tables`. `slots` has the coefficient for each number of an output.
+    """
 
     exprs: tuple[Expr, ...]
     coefficients: tuple[Expr, ...]
+    tables: tuple[Expr, ...]
+    slots: dict[Expr, Expr]
 
 
 @dataclass(frozen=True, eq=False)
 class BatchCode:
     """The source for one network, whose state is its species and then the cumulative flows of the reactions in `flows`.
+
+    The totals of the outputs in `tallies` come last. The growth of each is treated as the flux of one more reaction.
 
     With `strict`, as for a stochastic engine, no rate may be negative even if others make up for it.
     """
@@ -61,11 +72,24 @@ class BatchCode:
     network: ReactionNetwork
     flows: tuple[int, ...]
     strict: bool = False
+    tallies: tuple[int, ...] = ()
+
+    @property
+    def first_tally(self) -> int:
+        """The row of the state at which the outputs begin."""
+        return len(self.network.species) + len(self.flows)
+
+    @functools.cached_property
+    def outputs(self) -> list[ScaledTally]:
+        """The outputs that are wanted."""
+        return [ScaledTally(self.network.tallies[k]) for k in self.tallies]
 
     @functools.cached_property
     def effect(self) -> Floats:
         """The change in each row of the state when each reaction fires."""
-        return np.vstack([self.network.stoichiometry, np.eye(len(self.network.reactions))[list(self.flows)]])
+        reactions = len(self.network.reactions)
+        change = np.pad(self.network.stoichiometry, ((0, 0), (0, len(self.tallies))))
+        return np.vstack([change, np.eye(change.shape[1])[[*self.flows, *range(reactions, change.shape[1])]]])
 
     @functools.cached_property
     def rate_groups(self) -> list[tuple[tuple[int, ...], Expr]]:
@@ -83,7 +107,21 @@ class BatchCode:
         """The propensities and then the total rates that depend on time alone, with their constants taken out."""
         in_time_only = [rate for _, rate in self.rate_groups if "time" in rate.leaves and "count" not in rate.leaves]
         formulas = separate_constants((*(reaction.propensity for reaction in self.network.reactions), *in_time_only))
-        return _Lowered(tuple(map(with_expm1, formulas.exprs)), formulas.coefficients)
+        constants = tuple(dict.fromkeys(constant for tally in self.outputs for constant in tally.constants))
+        tables = tuple(dict.fromkeys(node for node in nodes(formulas.exprs) if node.op == "step"))
+        numbered = enumerate((*constants, *tables), len(formulas.coefficients))
+        slots = {formula: Expr("coef", value=k) for k, formula in numbered}
+        exprs = replace_all(formulas.exprs, {table: slots[table] for table in tables}.get)
+        return _Lowered(tuple(map(with_expm1, exprs)), (*formulas.coefficients, *constants), tables, slots)
+
+    def _with_gains(self, fluxes: Sequence[Expr]) -> tuple[Expr, ...]:
+        """Add to the fluxes of the reactions how fast each output grows."""
+        return (*fluxes, *(tally.gain(fluxes, self._lowered.slots) for tally in self.outputs))
+
+    @property
+    def tables(self) -> tuple[Expr, ...]:
+        """The step functions of time in the rates."""
+        return self._lowered.tables
 
     @property
     def coefficients(self) -> tuple[Expr, ...]:
@@ -100,7 +138,7 @@ class BatchCode:
     @functools.cached_property
     def rows(self) -> Rows:
         """Where the rows for the switches are."""
-        first = 1 + len(self.effect) + len(self.coefficients)
+        first = 1 + len(self.effect) + len(self.coefficients) + len(self.tables)
         return lay_out(first, len(self.switches), len(self.network.species)) if self.switches else Rows(end=first)
 
     @property
@@ -115,13 +153,13 @@ class BatchCode:
 
     def _source(self, writer: Writer, results: dict[int, str]) -> str:
         """Wrap the writer's lines in a function that reads the inputs, and stores `results` by row."""
-        exprs, size = self._lowered.exprs, len(self.effect)
+        exprs, size = self._with_gains(self._lowered.exprs), len(self.effect)
         lines = ["t = rows[i]"]
         for index in counts_in(exprs):
             lines.append(f"x{index} = {_entry(1 + index)}")
             if self._clipped[index]:
                 lines.append(f"x{index} = select(x{index} < 0, 0.0, x{index})")
-        lines += [f"c{k} = {_entry(1 + size + k)}" for k in range(len(self.coefficients))]
+        lines += [f"c{k} = {_entry(1 + size + k)}" for k in range(len(self.coefficients) + len(self.tables))]
         lines += [*writer.take(), *(f"{_entry(row)} = {code}" for row, code in results.items())]
         return _TEMPLATE.format(lanes=LANES, body=indent(lines, 2))
 
@@ -133,9 +171,9 @@ class BatchCode:
             # An empty source has no flow, even where its rate is undefined.
             exprs.append(Expr("if", Expr("gt", reaction.size, ZERO), expr, ZERO) if may_be_undefined else expr)
         if not self.switches:
-            return [writer.value(expr) for expr in exprs], None
+            return [writer.value(expr) for expr in self._with_gains(exprs)], None
         sliding = SlidingWriter(writer, self.switches, self.rows, self.effect, clipped=self._clipped, entry=_entry)
-        return sliding.mix(exprs), sliding
+        return sliding.mix(self._with_gains(exprs)), sliding
 
     def derivative_source(self) -> str:
         """Write the function that fills in the derivative, the two checks, and the watched values of any switches."""
@@ -147,7 +185,7 @@ class BatchCode:
         for group, side in itertools.product(watched, sliding.sides if sliding else [fluxes]):
             group_flux = weighted_sum(writer, [1.0] * len(group), [side[j] for j in group])
             lowest = writer.let(f"select({group_flux} < {lowest}, {group_flux}, {lowest})")
-        for rate in self._lowered.exprs[len(fluxes) :]:
+        for rate in self._lowered.exprs[len(self.network.reactions) :]:
             lowest = writer.let(f"select({writer.value(rate)} < -1e-12, -np.inf, {lowest})")
         sizes = [writer.let(f"np.abs({fluxes[j]})") for group in watched for j in group]
         results += [lowest, weighted_sum(writer, [1.0] * len(sizes), sizes)]
@@ -163,11 +201,13 @@ class BatchCode:
         writer, size = Writer(), len(self.effect)
         sliding = self._fluxes(writer)[1] if self.switches else None
 
+        steepest = repr(steepest_slope(self.network)).replace("inf", "np.inf")
+
         def finite(value: str) -> str:
-            return writer.let(f"select(np.abs({value}) < np.inf, {value}, 0.0)")
+            return writer.let(f"select(np.abs({value}) < {steepest}, {value}, 0.0)")
 
         slopes, entries = {}, {}
-        for key, slope in derivatives(self._lowered.exprs[: len(self.network.reactions)]).items():
+        for key, slope in derivatives(self._with_gains(self._lowered.exprs[: len(self.network.reactions)])).items():
             if sliding is None:
                 slopes[key] = finite(writer.value(slope))
             else:

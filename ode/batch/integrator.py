@@ -5,11 +5,13 @@ Every point begins as PENDING, and up to three methods get a turn:
 1. The compiled explicit method solves most points, and leaves the stiff ones PENDING.
 2. The compiled implicit method takes those.
 3. The general solver of `ode/integrate.py` takes, one by one, any point that is marked GIVEN_UP.
+
+Of a model that is too large to be `compiled`, every point is given up from the start.
 """
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,8 @@ from opioidsim.core.compile.numba_tools import FLOATS, aligned, entry_point
 from opioidsim.core.errors import LimitError, OpioidsimError, RateError
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.rounding import may_cancel
+from opioidsim.core.expressions.tree import nodes
+from opioidsim.core.lowering.parts import split_name
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.model.varied_inputs import Inputs
 from opioidsim.core.parallel import CANCEL, DONE
@@ -33,8 +37,10 @@ from opioidsim.ode.solver.legs import stretches
 
 from .breakpoints import moving_times
 from .codegen import LANES, BatchCode
-from .lanes import RESTART, Points, Stops, idle_lanes
+from .interventions import JumpPlan
+from .lanes import NO_JUMP, RESTART, Points, Stops, idle_lanes
 from .loop import LOOPS, Job, Workspace
+from .size import is_compiled
 from .sliding import is_flat
 from .small_counts import FloorPolicy, floor_policy
 from .stability import values_of
@@ -80,18 +86,32 @@ class Integrator:
         self.settling = settling
         self.notes: set[str] = set()
         self.rates = tuple(reaction.rate for reaction in self.network.reactions)
-        varied = inputs.names if self.network.people else self.network.values  # in SBML, constants follow others
-        self.break_lines, self._shaping = moving_times(self.rates, varied)
+        self.compiled = is_compiled(self.network)
+        self.break_lines, self._shaping = moving_times(self.rates if self.compiled else (), self._varied())
+
+    def _varied(self) -> Collection[str]:
+        """The network's values that may differ from point to point."""
+        if not self.network.people:  # in SBML, constants follow others
+            return self.network.values
+        wholes = {split_name(name)[0] for name in self.inputs.names}  # "gamma" sets "gamma[young]" too
+        return {key for key in self.network.values if split_name(key)[0] in wholes}
+
+    @functools.cached_property
+    def plan(self) -> JumpPlan:
+        """The model's interventions, laid out for the compiled loop."""
+        return JumpPlan(self.code, self.times[-1])
 
     @functools.cached_property
     def policy(self) -> FloorPolicy:
         """How far down each count of this model should be followed."""
-        return floor_policy(self.network, len(self.code.flows), settling=self.settling)
+        return floor_policy(self.network, len(self.code.flows) + len(self.code.tallies), settling=self.settling)
 
-    def solve(self, chunk: Chunk, policy: FloorPolicy) -> None:
-        """Fill in the results and the status of the points that are PENDING or GIVEN_UP."""
-        self._solve_compiled(chunk, policy)
-        self._give_up_doubtful_points(chunk)
+    def solve(self, chunk: Chunk, policy: FloorPolicy | None = None) -> None:
+        """Fill in the results and the status of the points that are PENDING or GIVEN_UP. `policy` may replace our own."""
+        if self.compiled:
+            self._solve_compiled(chunk, self.policy if policy is None else policy)
+            self._scale_outputs(chunk)
+            self._give_up_doubtful_points(chunk)
         chunk.implicit[chunk.points.status == GIVEN_UP] = True
         if self.network.events or not self.settling:  # otherwise `settling.py` has a better way with those given up
             self._solve_one_by_one(chunk)
@@ -115,6 +135,9 @@ class Integrator:
 
     def network_at(self, chunk: Chunk, point: int) -> ReactionNetwork:
         """Build the network of one point, for the general solver."""
+        if not self.compiled and self.network.people:  # a large model takes long to expand again
+            values = {key: float(value) for key, value in values_of(chunk.values, np.array(point)).items()}
+            return dataclasses.replace(self.network, values=values, initial=chunk.points.initial[:, point].copy())
         network = self.inputs.model_at(chunk.columns[:, point]).network(self.network.population)
         if chunk.follows_lead_in:
             return dataclasses.replace(network, initial=chunk.points.initial[:, point].copy())
@@ -133,6 +156,11 @@ class Integrator:
                 if queue.size:
                     chunk.implicit[queue] = stiff
                     self._run_loop(Job(queue, chunk.points, stops, self.rtol), policy, chunk.control, stiff=stiff)
+
+    def _scale_outputs(self, chunk: Chunk) -> None:
+        """Turn the compiled loop's totals into the outputs' own units."""
+        for row, tally in enumerate(self.code.outputs, self.code.first_tally):
+            chunk.points.results[row] *= np.reshape(evaluate(tally.scale, name=chunk.values), (-1, 1))
 
     def _run_loop(self, job: Job, policy: FloorPolicy, control: Floats, *, stiff: bool) -> None:
         """Make the arrays that the compiled loop needs, and run it."""
@@ -174,7 +202,10 @@ class Integrator:
                 points.status[point] = TOO_LONG if self.settling and isinstance(error, LimitError) else REFUSED
                 notes.append(str(error))
             else:
-                points.results[:, point] = np.vstack([paths.counts[:, 0], paths.flows[list(self.code.flows), 0]])
+                rows = [paths.counts[:, 0], paths.flows[list(self.code.flows), 0]]
+                if paths.outputs is not None:
+                    rows.append(paths.outputs[list(self.code.tallies), 0])
+                points.results[:, point] = np.vstack(rows)
                 points.status[point] = SOLVED
                 chunk.control[DONE] = point / len(points.status)
             if notes and not self.notes:  # one example is enough
@@ -200,11 +231,24 @@ class Integrator:
         found = list(stretches(make_schedule(separate(self.rates), values, self.times[-1] or 1.0)))
         ends = np.array([stretch.end for stretch in found])
         longest = np.array([stretch.longest_step for stretch in found])
-        restarts = ends[:-1]
-        times = np.concatenate([restarts, self.times])
+        restarts = np.concatenate([self.plan.times, ends[:-1]])
+        times = np.concatenate([restarts, self.times])  # so at one time, the jumps come before the output
         order = np.argsort(times, kind="stable")
         outputs = np.where(order < len(restarts), RESTART, order - len(restarts))
-        return Stops(times[order], outputs, longest[np.searchsorted(ends, times[order])])
+        times = times[order]
+        middles = (np.append(0.0, times[:-1]) + times) / 2
+        tables = np.empty((len(times), len(self.code.tables)))
+        for k, table in enumerate(self.code.tables):
+            tables[:, k] = evaluate(table, time=middles)
+        return Stops(
+            times,
+            outputs,
+            longest[np.searchsorted(ends, times)],
+            tables,
+            jump_at=np.where(order < len(self.plan.times), order, NO_JUMP),
+            jumps=self.plan.jumps,
+            counts_afresh=bool(self.code.tables or self.plan.times.size),
+        )
 
     @functools.cached_property
     def _derivative(self) -> int:
@@ -219,8 +263,10 @@ class Integrator:
     @functools.cached_property
     def _delicate(self) -> bool:
         """Whether the compiled loop may fail on a valid point, which the general solver should then try."""
-        nodes = (node for rate in self.rates for node in rate.walk())
-        has_roots = any(node.op in ("sqrt", "pow") and "count" in node.leaves for node in nodes)  # may empty a count
+        if self.network.interventions or self.network.strata > 1:  # a count, or a whole group, may fill from nothing
+            return True
+        # A root may empty a count.
+        has_roots = any(node.op in ("sqrt", "pow") and "count" in node.leaves for node in nodes(self.rates))
         return bool(self.code.switches) or not self.network.people or has_roots or any(map(may_cancel, self.rates))
 
     @functools.cached_property

@@ -1,7 +1,7 @@
 """What each lane of the batch loop keeps, how it takes up a point, and how it records that point's outputs.
 
-A lane goes from stop to stop. A *stop* is an output time, or a breakpoint at which a rate jumps in time. No step
-passes a stop, so outputs need no interpolation and no step straddles a jump.
+A lane goes from stop to stop. A *stop* is an output time, an intervention, or a breakpoint at which a rate jumps in
+time, such as a row of a table. No step passes a stop, so outputs need no interpolation and no step straddles a jump.
 
 Throughout the compiled code, `i` is the number of a lane and `r` is a row of the state.
 """
@@ -14,10 +14,12 @@ from opioidsim.core.compile.numba_tools import aligned, inline, kernel
 from opioidsim.core.typing import Floats, Ints
 
 from .codegen import LANES
+from .interventions import Jumps, make_jump
 from .status import SOLVED
 from .steppers import EARLIEST, LATEST, TIME, Block
 
-RESTART = -1  # in place of an output's number, for a stop that is a breakpoint
+RESTART = -1  # in place of an output's number, for a stop that is a breakpoint or an intervention
+NO_JUMP = -1  # in place of a jump's number
 IDLE = -1  # in place of a point's number, for a lane that has none
 _INSIDE = 1e-13  # the rates are read this far inside an interval, relative to its end, so on the right side of a jump
 
@@ -51,6 +53,7 @@ class Points(NamedTuple):
 
     `coefficients`, `initial` and `breaks` have a column per point. The `breaks` are breakpoints whose times differ
     from point to point. `floors` and `status` have an entry per point, and `results` is by row, point and output.
+    `amounts` has the numbers of the interventions, with a column per point.
     """
 
     coefficients: Floats
@@ -59,18 +62,26 @@ class Points(NamedTuple):
     floors: Floats
     results: Floats
     status: np.ndarray
+    amounts: Floats
 
 
 class Stops(NamedTuple):
     """The stops that some points share.
 
     Stop s is at `times[s]`, and `outputs[s]` is the number of its output, or RESTART. The steps that lead up to it
-    are no longer than `longest[s]`.
+    are no longer than `longest[s]`, and the tables have the values `tables[s]` in them. `jump_at[s]` is the number of
+    the one of `jumps` that is made there, or NO_JUMP.
+
+    With `counts_afresh`, the limits on effort apply from one restart to the next, since a table may have any length.
     """
 
     times: Floats
     outputs: Ints
     longest: Floats
+    tables: Floats
+    jump_at: Ints
+    jumps: Jumps
+    counts_afresh: bool
 
 
 def idle_lanes() -> Lanes:
@@ -102,7 +113,7 @@ def load_point(block: Block, lanes: Lanes, i: int, point: int, points: Points, s
 
 @kernel
 def arrive(block: Block, lanes: Lanes, i: int, points: Points, stops: Stops) -> None:
-    """Record the outputs that are due. Then aim at the next stop or, after the last, mark the point as solved."""
+    """Make the jumps and record the outputs that are due. Then aim at the next stop, or mark the point as solved."""
     ints, now = lanes.ints, block.clocks[TIME, i]
     point, stop = ints[POINT, i], ints[STOP, i]
     if stops.times[stop] > now:  # so the lane is at one of its point's breaks, or at the start
@@ -110,6 +121,10 @@ def arrive(block: Block, lanes: Lanes, i: int, points: Points, stops: Stops) -> 
     while stop < len(stops.times) and stops.times[stop] <= now:
         if stops.outputs[stop] == RESTART:
             ints[FRESH, i] = 1
+            if stops.counts_afresh:
+                ints[STEPS, i] = 0
+            if stops.jump_at[stop] != NO_JUMP:
+                make_jump(block, i, stops.jumps, stops.jump_at[stop], points.amounts, point)
         else:
             for r in range(len(block.state)):
                 points.results[r, point, stops.outputs[stop]] = block.state[r, i]
@@ -133,6 +148,9 @@ def _aim(block: Block, lanes: Lanes, i: int, points: Points, stops: Stops) -> No
     for k in range(len(points.breaks)):
         if now < points.breaks[k, point] < target:
             target = points.breaks[k, point]
+    first_table = 1 + len(block.state) + len(points.coefficients)
+    for k in range(stops.tables.shape[1]):
+        block.rows[first_table + k, i] = stops.tables[lanes.ints[STOP, i], k]
     margin = min(_INSIDE * target, (target - now) / 2)
     lanes.floats[TARGET, i] = target
     block.clocks[EARLIEST, i] = now + margin

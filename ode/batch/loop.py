@@ -153,6 +153,8 @@ def _conclude_step(block: Block, workspace: Workspace, i: int, job: Job, variant
         arrive(block, lanes, i, job.points, job.stops)
         if variant.watching and ints[FRESH, i]:
             thresholds.release(block, watch, i)
+            if job.stops.counts_afresh:
+                thresholds.start_point(block, watch, i)
         ints[FRESH, i] |= emptied
     if verdict == thresholds.HOPPED:
         ints[FRESH, i] = 1

@@ -30,9 +30,10 @@ def settle(integrator: Integrator, chunk: Chunk) -> Floats:
     """Set the status of each point, and return the resting states by row, point and one output."""
     results = np.full((*chunk.points.results.shape[:2], 1), np.nan)
     states = results[: len(integrator.network.species), :, 0]  # a view; the cumulative flows have no resting value
-    if not integrator.code.switches and not integrator.network.events:
+    if integrator.compiled and not integrator.code.switches and not integrator.network.events:
         _try_quickly(integrator, chunk, states)
-    _try_closely(integrator, chunk, states)
+    if integrator.compiled or integrator.network.events:
+        _try_closely(integrator, chunk, states)
     _search_one_by_one(integrator, chunk, states)
     if (chunk.points.status == UNSEEDED).any():
         integrator.notes.add(

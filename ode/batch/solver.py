@@ -5,6 +5,7 @@ solving itself is done by `integrator.py` for given times, and by `settling.py` 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.tree import Expr
+from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.model.varied_inputs import Inputs
 from opioidsim.core.parallel import DONE, Progress, batches_of, run_batches
 from opioidsim.core.rates.pulses import may_have_short_pulse
@@ -20,6 +22,7 @@ from opioidsim.core.rates.thresholds import soften_shared_drains
 from opioidsim.core.typing import Floats
 from opioidsim.ode.solver.small_counts import USUAL_FLOOR, system_size
 
+from .breakpoints import without_ramps
 from .codegen import LANES, BatchCode
 from .integrator import Chunk, Integrator
 from .lanes import Points
@@ -30,6 +33,7 @@ __all__ = ["REASONS", "Batch", "Solved"]
 
 _SMALLEST_CHUNK = 16 * LANES  # lanes stand idle at the end of a chunk, so it should fill them many times
 _LARGEST_CHUNK = 16_384
+_MOST_AMOUNTS = 10_000_000  # numbers of the interventions, in one chunk
 _CHUNKS_PER_WORKER = 4  # so that the threads finish at about the same time
 
 
@@ -37,7 +41,7 @@ _CHUNKS_PER_WORKER = 4  # so that the threads finish at about the same time
 class Solved:
     """The results of a batch.
 
-    `values` is by row (the species and then the flows), point and time, and is NaN where a point failed. `status` has
+    `values` is by row (species, flows, outputs), point and time, and is NaN where a point failed. `status` has
     a key of `REASONS` for each point, and `implicit` says whether it needed more than the explicit method.
     """
 
@@ -49,8 +53,8 @@ class Solved:
 class Batch:
     """Compiles a model once for some of its inputs, and then solves it at any number of points.
 
-    `flows` lists the reactions whose cumulative flows are wanted. With `strict`, a point fails if any rate is
-    negative, even if others make up for it.
+    `flows` lists the reactions whose cumulative flows are wanted, and `tallies` the model's outputs, both by
+    their indices in the network. With `strict`, a point fails if any rate is negative, even if others make up for it.
 
     With `times` of `[inf]` it finds where each path settles, and the model's rates must be held constant in time.
     If they do vary up to the horizon, `lead_in` is the batch that solves that part, and each path goes on from there.
@@ -63,6 +67,7 @@ class Batch:
         rtol: float,
         flows: Sequence[int] = (),
         *,
+        tallies: Sequence[int] = (),
         strict: bool = False,
         lead_in: "Batch | None" = None,
     ) -> None:
@@ -73,7 +78,8 @@ class Batch:
         self.outputs = len(times)
         self.settling = times[-1] == math.inf
         self.times = inputs.model.until * FOR_EVER if self.settling else times
-        self.code = BatchCode(soften_shared_drains(self.network), tuple(flows), strict)
+        self.code = BatchCode(soften_shared_drains(self.network), tuple(flows), strict, tuple(tallies))
+        self._rows = self.code.first_tally + len(tallies)
         self._integrator = Integrator(inputs, self.code, self.times, rtol, settling=self.settling)
 
     @property
@@ -84,7 +90,7 @@ class Batch:
     def solve(self, columns: Floats, workers: int, progress: Progress) -> Solved:
         """Solve at each column of `columns`, which is inputs by points."""
         count = columns.shape[1]
-        values = np.empty((len(self.code.effect), count, self.outputs))
+        values = np.empty((self._rows, count, self.outputs))
         status = np.empty(count, np.int8)
         implicit = np.zeros(count, bool)
 
@@ -95,7 +101,11 @@ class Batch:
             control[DONE] = 1.0
 
         size = math.ceil(count / (_CHUNKS_PER_WORKER * workers))
-        size = min(max(size, _SMALLEST_CHUNK), _LARGEST_CHUNK)
+        if self._integrator.compiled:
+            largest = min(_LARGEST_CHUNK, max(_MOST_AMOUNTS // max(self._integrator.plan.rows, 1), LANES))
+            size = min(max(size, _SMALLEST_CHUNK), largest)
+        else:
+            size = min(size, LANES)
         chunks = batches_of(range(count), size)
         run_batches(task, chunks, workers, progress)
         return Solved(values, status, implicit)
@@ -114,20 +124,38 @@ class Batch:
             ends, lead_in_status = self.lead_in._solve_chunk(columns, implicit, control)
             initial = ends[: len(initial), :, 0]
             status = np.where(lead_in_status == SOLVED, status, lead_in_status)
-        self._check_constant_rates(values, status)
+        if self._integrator.compiled or self.code.strict:  # the general solver checks all but that
+            self._check_constant_rates(values, status)
         points = self._make_points(values, initial, status)
-        # The compiled loop runs no events, and could step over a short pulse.
-        too_hard = bool(self.network.events) | may_have_short_pulse(self.network, values, self.times[-1])
-        status[(status == PENDING) & too_hard] = GIVEN_UP
+        status[(status == PENDING) & self._too_hard(values, points)] = GIVEN_UP
 
         chunk = Chunk(columns, values, points, implicit, control, follows_lead_in=self.lead_in is not None)
         if self.settling:
             results = settle(self._integrator, chunk)
         else:
-            self._integrator.solve(chunk, self._integrator.policy)
+            self._integrator.solve(chunk)
             results = points.results
         self._tidy(results, points)
         return results, status
+
+    def _too_hard(self, values: Mapping[str, Any], points: Points) -> Any:
+        """Mark the points that the compiled loop is not to try. It runs no events, and could step over a short pulse.
+
+        Nor can it say what is wrong with the numbers of an intervention or an output, as the general solver does.
+        """
+        if self.network.events or not self._integrator.compiled:
+            return True
+        too_hard = may_have_short_pulse(self._with_stepped_tables, values, self.times[-1])
+        too_hard = too_hard | ~self._integrator.plan.is_valid(points.amounts)
+        for tally in self.code.outputs:
+            scale, discount = _tabulate([tally.scale, tally.discount], values, len(points.status))
+            too_hard |= ~(np.isfinite(scale + discount) & (discount >= 0))
+        return too_hard
+
+    @functools.cached_property
+    def _with_stepped_tables(self) -> ReactionNetwork:
+        reactions = [dataclasses.replace(each, rate=without_ramps(each.rate)) for each in self.network.reactions]
+        return dataclasses.replace(self.network, reactions=tuple(reactions))
 
     def _check_constant_rates(self, values: Mapping[str, Any], status: np.ndarray) -> None:
         """Fail the points at which a constant rate is negative. The compiled loop checks the rates that vary."""
@@ -146,18 +174,19 @@ class Batch:
     def _make_points(self, values: Mapping[str, Any], initial: Floats, status: np.ndarray) -> Points:
         """Lay out what the compiled loop needs to know of each point."""
         count = len(status)
-        size = system_size(self.network)
+        size, compiled = system_size(self.network), self._integrator.compiled
         # The usual floor is a small share of the system, or the smallest starting count if that is less.
         floors = np.min(initial, axis=0, where=initial > 0, initial=USUAL_FLOOR * size)
         lines_at_0 = _tabulate(self._integrator.break_lines, values, count, time=0.0)
         lines_at_1 = _tabulate(self._integrator.break_lines, values, count, time=1.0)
         return Points(
-            coefficients=_tabulate(self.code.coefficients, values, count),
+            coefficients=_tabulate(self.code.coefficients if compiled else (), values, count),
             initial=np.ascontiguousarray(initial),
             breaks=lines_at_0 / (lines_at_0 - lines_at_1),  # where each line crosses zero
             floors=np.maximum(floors, 1e-14 * size),
-            results=np.empty((len(self.code.effect), count, len(self.times))),
+            results=np.empty((self._rows, count, len(self.times))),
             status=status,
+            amounts=self._integrator.plan.amounts(values, count) if compiled else np.empty((0, count)),
         )
 
     def _tidy(self, results: Floats, points: Points) -> None:
