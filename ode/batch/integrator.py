@@ -107,7 +107,7 @@ class Integrator:
         return floor_policy(self.network, len(self.code.flows) + len(self.code.tallies), settling=self.settling)
 
     def solve(self, chunk: Chunk, policy: FloorPolicy | None = None) -> None:
-        """Fill in the results and the status of the points that are PENDING or GIVEN_UP. `policy` may replace our own."""
+        """Fill in the results and the status of the points that are PENDING or GIVEN_UP."""
         if self.compiled:
             self._solve_compiled(chunk, self.policy if policy is None else policy)
             self._scale_outputs(chunk)

@@ -6,14 +6,14 @@ a larger model is given to the general solver, point by point.
 
 from opioidsim.core.expressions.tree import nodes
 from opioidsim.core.model.reaction_network import ReactionNetwork
+from opioidsim.ode.vector_field import is_large
 
-MOST_SPECIES, MOST_REACTIONS = 200, 1_000  # of any model
-MOST_OPERATIONS = 1_000  # of a model with groups, which a few lines can make large
+MOST_OPERATIONS = 2_000  # in a model with groups, which a few lines can make large. These take about 20 s to compile.
 
 
 def is_compiled(network: ReactionNetwork) -> bool:
     """Say whether the batch solver compiles this network."""
-    if len(network.species) > MOST_SPECIES or len(network.reactions) > MOST_REACTIONS:
+    if is_large(network):
         return False
     if network.strata == 1:
         return True
