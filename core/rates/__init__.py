@@ -13,7 +13,7 @@ Read the modules in this order:
 
 The rest can be read as they are needed:
 
-- `thresholds` finds where a rate jumps or bends as the counts change.
+- `thresholds` finds where a rate jumps or bends as the counts change, and `drains` where it empties its source.
 - `reachability` finds which reactions can ever fire, and which counts feed back on themselves.
 - `graph` merges the rates of a large model into one graph, and `batches` evaluates and bounds it with NumPy.
 - `shares` narrows the bounds on sums and shares of counts.

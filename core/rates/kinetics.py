@@ -14,6 +14,7 @@ from opioidsim.core.errors import ModelError
 from opioidsim.core.expressions.evaluate import evaluate, evaluate_all
 from opioidsim.core.expressions.interval_arithmetic import Interval, enclose_all
 from opioidsim.core.expressions.tree import Expr, factors, remembered
+from opioidsim.core.machine import without_garbage_collection
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.typing import Floats
 
@@ -45,6 +46,7 @@ class Kinetics:
         The values that the events assign, one event after another.
     """
 
+    @without_garbage_collection()
     def __init__(self, network: ReactionNetwork, until: float) -> None:
         self.network = network
         propensities = [reaction.propensity for reaction in network.reactions]
@@ -74,6 +76,7 @@ class Kinetics:
         return list(zip(lowest, highest, strict=True)), forcing_ranges
 
     @functools.cached_property
+    @without_garbage_collection()
     def safe(self) -> tuple[bool, ...]:
         """Which propensities are proved finite and not negative in every state. An engine need not check those."""
         formulas, table = self.formulas, self.schedule.table

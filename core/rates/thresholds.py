@@ -12,18 +12,15 @@ watches the arguments, and changes a level when its argument crosses a threshold
 A smooth rate can be as sharp as a threshold: a steep sigmoid, or a narrow bell curve. Such a rate gets a
 *landmark*, a switch that changes nothing but lies where the rate is steep, so that no solver steps over it.
 
-A rate such as c / A has a threshold that does not show, at A = 0, since an empty compartment has no flow. `draining`
+A rate such as c / A has a threshold that does not show, at A = 0, since an empty compartment has no flow. `drains`
 finds those.
 
 This module only reads expressions. Each engine follows the switches in its own way.
 """
 
 import functools
-import math
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
-from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.tree import (
     COMPARISONS,
     ONE,
@@ -38,11 +35,12 @@ from opioidsim.core.expressions.tree import (
     product,
     quotient,
     remembered,
-    replace_all,
     total,
 )
 from opioidsim.core.model.reaction_network import ReactionNetwork
 
+from .drains import draining
+from .drains import soften_shared_drains as soften_shared_drains
 from .structure import Formulas
 
 # The kinds of switch. At a jump the rate is discontinuous, at a kink its slope is, and at a landmark it is only steep.
@@ -51,8 +49,6 @@ _TESTS = (*COMPARISONS, "and", "or", "not")
 _MAY_SWITCH = frozenset([*_TESTS, "floor", "abs", "min", "max", "if", "exp", "div", "pow"])
 _SIGMOID_WIDTH = 10.0  # over this much of its argument, a logistic curve goes from 1% to 99%
 _POWER_WIDTH = 5.0  # a power up to this is no sharper than the counts themselves
-_TRACE = 1e-13  # a share of the population that is too small to show in any result
-_ORDER_OF_ZERO = 1e3  # a plain 0 vanishes faster than any power
 _MAX_DESCRIPTION = 80  # characters
 
 
@@ -239,127 +235,6 @@ def has_switches(network: ReactionNetwork) -> bool:
     triggers = [event.trigger for event in network.events]
     switches, _ = find_switches((*rates, *triggers), len(network.species))
     return bool(switches or draining(network))
-
-
-def draining(network: ReactionNetwork) -> list[int]:
-    """List the transitions whose flow does not fade as their source empties, such as one with the hazard c / A.
-
-    An empty source has no flow, so such a transition has a threshold at zero, although its rate shows none. The flow
-    is the hazard times the source, so it fails to fade if the hazard grows at least as fast as 1 / source.
-    """
-    return [
-        j
-        for j, reaction in enumerate(network.reactions)
-        if _order_range(reaction.rate, 1)[0] <= -1
-        and reaction.source is not None
-        and _order(reaction.rate, [reaction.source], network.values, {}) <= -1
-    ]
-
-
-def soften_shared_drains(network: ReactionNetwork) -> ReactionNetwork:
-    """For the ODE, add a trace of people to the denominator of each hazard such as c / (A + B).
-
-    That hazard describes a clinic which shares its places among several compartments. When they all run dry, each
-    one's share is 0 / 0. With the trace, they keep a trace of people too, and each passes on just what flows in, as in
-    a stochastic run.
-    """
-    suspects = [j for j, reaction in enumerate(network.reactions) if _order_range(reaction.rate, 2)[0] <= -1]
-    if not suspects:
-        return network
-    all_species = range(len(network.species))
-    single_drains = set(draining(network))
-    reactions = list(network.reactions)
-    known: dict[Expr, float] = {}
-    shared_drains = [
-        j
-        for j in suspects
-        if reactions[j].source is not None
-        and j not in single_drains
-        and _order(reactions[j].rate, all_species, network.values, known) <= -1
-    ]
-    padded = replace_all([reactions[j].rate for j in shared_drains], _pad_shared_denominator)
-    for j, rate in zip(shared_drains, padded, strict=True):
-        reactions[j] = replace(reactions[j], rate=rate)
-    if tuple(reactions) == network.reactions:
-        return network
-    return replace(network, reactions=tuple(reactions))
-
-
-def _pad_shared_denominator(node: Expr) -> Expr | None:
-    """For `Expr.replace`: add a trace to each count in a denominator that has several."""
-    if node.op != "div":
-        return None
-    numerator, denominator = node.args
-    padded = _with_traces(denominator)
-    return None if padded is None else Expr("div", numerator.replace(_pad_shared_denominator), padded)
-
-
-@functools.lru_cache(maxsize=128)
-def _with_traces(denominator: Expr) -> Expr | None:
-    counts = denominator.values("count")
-    if len(counts) < 2:
-        return None
-    trace = product(num(_TRACE), POPULATION)
-    return denominator.replace({count(index): total(count(index), trace) for index in counts}.get)
-
-
-@remembered
-def _order_range(expr: Expr, small: int) -> tuple[float, float]:
-    """Bounds on `_order`, if `small` is 1 and any one count goes to 0, or if it is 2 and any number of them do.
-
-    They rule out most rates at once, with no walk through a shared sum for each of them.
-    """
-    if "count" not in expr.leaves:
-        return (_ORDER_OF_ZERO, _ORDER_OF_ZERO) if expr.op == "num" and expr.value == 0 else (0.0, 0.0)
-    if expr.op == "count":
-        return 0.0, 1.0
-    lows, highs = zip(*[_order_range(arg, small) for arg in expr.args], strict=True)
-    match expr.op:
-        case "mul":
-            return sum(lows), sum(highs)
-        case "div":
-            return lows[0] - highs[1], highs[0] - lows[1]
-        case "add" | "max" | "neg" | "abs":
-            some_count_stays = len({arg.value for arg in expr.args if arg.op == "count"}) > 1 and small == 1
-            return min(lows), min(*highs, 0.0) if some_count_stays else min(highs)
-        case "min" | "if" | "sqrt":
-            return min(*lows, 0.0), max(*highs, 0.0)
-        case "pow" if (lows[0], highs[0]) != (0, 0):
-            return -math.inf, math.inf  # it depends on the exponent's value
-    return 0.0, 0.0
-
-
-def _order(expr: Expr, small: Collection[int], values: Mapping[str, float], known: dict[Expr, float]) -> float:
-    """The power p for which the expression goes as x ** p when the `small` counts all go as x towards 0.
-
-    `known` keeps the answers for these `small` counts.
-    """
-    if "count" not in expr.leaves:
-        return _ORDER_OF_ZERO if expr == ZERO else 0.0
-    if expr.op == "count":
-        return 1.0 if expr.value in small else 0.0
-    if expr not in known:
-        known[expr] = _order_of_operation(expr, [_order(arg, small, values, known) for arg in expr.args], values)
-    return known[expr]
-
-
-def _order_of_operation(expr: Expr, orders: list[float], values: Mapping[str, float]) -> float:
-    match expr.op:
-        case "mul":
-            return sum(orders)
-        case "div":
-            return orders[0] - orders[1]
-        case "add" | "max" | "neg" | "abs":  # near 0, the lowest power is the largest term
-            return min(orders)
-        case "min":
-            return max(orders)
-        case "if":
-            return min(orders[1:])
-        case "sqrt":
-            return orders[0] / 2
-        case "pow" if expr.args[1].leaves <= {"num", "name"}:
-            return orders[0] * float(evaluate(expr.args[1], name=values))
-    return 0.0
 
 
 def describe(condition: Expr, network: ReactionNetwork, formulas: Formulas) -> str:

@@ -26,6 +26,7 @@ from scipy.integrate import OdeSolver, Radau
 
 from opioidsim.core.errors import LimitError
 from opioidsim.core.lowering.interventions import Jump
+from opioidsim.core.machine import without_garbage_collection
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.rates.triggers import settle
 from opioidsim.core.typing import Floats
@@ -71,6 +72,7 @@ class Solver:
     scale of the model, for a caller whose `until` is far beyond that.
     """
 
+    @without_garbage_collection()  # a large model makes a great many objects here
     def __init__(
         self,
         network: ReactionNetwork,
