@@ -16,8 +16,8 @@ from opioidsim.app.cli.options import number_or_text, read_whole
 from opioidsim.app.plots.style import compartment_colours, engine_styles
 from opioidsim.core.engine import Engine
 from opioidsim.core.errors import SettingsError, shorten, suggest
-from opioidsim.core.lowering.group_starts import by_group
 from opioidsim.core.lowering.parts import EVERY, by_whole, part_name, split_name
+from opioidsim.core.lowering.starts import by_group
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import load
 from opioidsim.core.model.compartmental import Model

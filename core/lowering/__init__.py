@@ -5,8 +5,11 @@ Each module here takes one feature of the model file down to those terms:
 
 1. `groups` crosses the kinds of group into *strata*, such as the young people of one town.
 2. `expansion` makes a copy of every compartment and transition for each stratum. `group_rates` writes each copy's rate,
-   with the `mixing` between groups, and `group_starts` says how many people start in it.
+   with the `mixing` between groups, and `starts` says how many people start in it. `whole_people` rounds them.
 3. `parts` goes the other way, and finds the copies that a name such as "A" or "A[young]" stands for.
 4. `time_formulas` writes a table of times and values, and the word `year`, as formulas in t.
 5. `interventions` and `outputs` are the two features that an engine does have to know of, in their plainest form.
+
+Three more refuse a declaration that cannot be lowered. `schema` checks the shapes of its values, `declared_names`
+checks its names and its size, and `origins` finds the file and the line to blame.
 """

@@ -5,31 +5,27 @@
 1. `schema` checks each entry by itself, and gives a `Declaration`;
 2. `name_resolution` checks every name, and rewrites each rate in terms of counts, time and constants;
 3. `core/lowering/expansion.py` writes out each compartment and transition for every group;
-4. `starting_state` checks the starting shares and the first cases; and
+4. `core/lowering/starts.py` checks the starting shares, and `first_cases` who is in them; and
 5. `likely_mistakes` warns of what is valid but is rarely meant.
 
 `Model.network` then makes one reaction of each of those. With x people in its source, the propensity is `rate * x`.
 With no source, it is `rate * N`. The `with_` methods, which make changed copies, are in `editable`.
 """
 
-import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
 
-import numpy as np
 from pydantic import ValidationError
 
 from opioidsim.core.data.calendar import Calendar
 from opioidsim.core.data.inline import inline_files
 from opioidsim.core.errors import ModelError, shorten, suggest, warn
 from opioidsim.core.lowering.expansion import Expansion
-from opioidsim.core.lowering.group_starts import Start, by_group, starts_by_stratum
-from opioidsim.core.lowering.groups import Stratum
-from opioidsim.core.lowering.parts import part_name, parts_of, widest_first
-from opioidsim.core.lowering.schema import are_people
+from opioidsim.core.lowering.parts import parts_of, widest_first
+from opioidsim.core.lowering.starts import Starts, default_population
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import joined
 
@@ -42,8 +38,6 @@ from .reaction_network import ReactionNetwork
 from .schema import Compartment, Declaration, Parameter, Transition
 from .schema_agents import Agents, Contacts
 from .schema_policy import Intervention, Output
-
-DEFAULT_POPULATION = 10_000
 
 
 class Model(EditableModel):
@@ -204,17 +198,14 @@ class Model(EditableModel):
                 raise ModelError("is not after the origin, where the run starts. Give a later time.")
         vars(self).update(
             source=origins.file,
-            population=_default_population(declaration),
+            population=default_population(declaration),
             until=until,
             declaration=declaration,
             origins=origins.without_lines(),
             names=names,
             expansion=Expansion(declaration, names, origins),
-            _starts=starts_by_stratum(declaration.compartments, names.groups, origins),
+            _starts=Starts(declaration, names.groups, origins),
         )
-        for stratum, starts in self._starts.items():
-            with origins.errors_at("compartments"), _naming(stratum):
-                starting_state.check_shares(starts)
         if declaration.agents.network is not None:
             self._check_contacts(declaration.agents.network, origins)
 
@@ -226,8 +217,8 @@ class Model(EditableModel):
         return Expansion(self.declaration, self.names, self.origins)
 
     @functools.cached_property
-    def _starts(self) -> dict[Stratum, dict[str, Start]]:
-        return starts_by_stratum(self.compartments, self.names.groups, self.origins)
+    def _starts(self) -> Starts:
+        return Starts(self.declaration, self.names.groups, self.origins)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in ("expansion", "_starts")}
@@ -361,21 +352,12 @@ class Model(EditableModel):
     @functools.cached_property
     def closed(self) -> bool:
         """Whether the number of people never changes, since everyone who moves has both a source and a target."""
-        return all(None not in (entry.source, entry.target) for entry in self.declaration.ways_to_move.values())
+        return self.declaration.closed
 
     @property
     def settable_starts(self) -> list[str]:
         """The compartments whose start can be varied alone. In a closed model, another must start with the rest."""
-        settable = []
-        for key in self.compartments:
-            for stratum, starts in self._starts.items():
-                if starts[key].initial != "rest" and (stratum in self._strata_with_a_rest or not self.closed):
-                    settable.append(part_name(key, stratum))
-        return settable
-
-    @functools.cached_property
-    def _strata_with_a_rest(self) -> set[Stratum]:
-        return {stratum for stratum, starts in self._starts.items() if Start("rest") in starts.values()}
+        return self._starts.settable()
 
     @property
     def agent_features(self) -> list[str]:
@@ -462,11 +444,7 @@ class Model(EditableModel):
         ndarray of float
             The people in each species.
         """
-        counts = []
-        for (stratum, starts), size in zip(self._starts.items(), self.names.groups.sizes(population), strict=True):
-            with origins.errors_at("compartments"), _naming(stratum):
-                counts.append(starting_state.starting_counts(starts, size, closed=self.closed))
-        return np.column_stack(counts).ravel()
+        return self._starts.counts(population, origins)
 
     def varied(
         self, network: ReactionNetwork, parameters: Mapping[str, Any], shares: Mapping[str, Any], points: int
@@ -489,11 +467,10 @@ class Model(EditableModel):
         initial : ndarray of float
             The starting counts, with shape (compartment, point).
         """
-        starts, sizes = list(self._starts.values()), self.names.groups.sizes(network.population)
         values = dict(network.values)
         for key in widest_first(parameters):
             values |= dict.fromkeys(parts_of(key, network.values), parameters[key])
-        return values, starting_state.varied_counts(starts, sizes, network, shares, points)
+        return values, self._starts.varied_counts(network, shares, points)
 
     def _network(self, population: int, initial: Floats | None) -> ReactionNetwork:
         expansion = self.expansion
@@ -539,31 +516,6 @@ class Model(EditableModel):
             For each transition, a named tuple of its `source`, its `target`, the text of its `rate`, and `replace`.
         """
         return describe.arrows(self.declaration)
-
-
-@contextlib.contextmanager
-def _naming(stratum: Stratum) -> Iterator[None]:
-    """Name a stratum at the start of any ModelError in the block."""
-    try:
-        yield
-    except ModelError as error:
-        raise ModelError(f"in the group {','.join(stratum)}, {error}" if stratum else str(error)) from None
-
-
-def _default_population(declaration: Declaration) -> int:
-    """Choose the N of a run that asks for no other."""
-    contacts = declaration.agents.network
-    if contacts is not None and contacts.nodes is not None:
-        return contacts.nodes
-    if declaration.population is not None:
-        return declaration.population
-    for sizes in declaration.groups.values():
-        if are_people(sizes):
-            return round(sum(sizes.values()))
-    compartments = declaration.compartments.values()
-    counted_people = sum(sum(by_group(compartment.count).values()) for compartment in compartments)
-    has_shares = any(compartment.initial for compartment in compartments)
-    return DEFAULT_POPULATION if has_shares or counted_people == 0 else counted_people
 
 
 def require_people(model: AbstractModel) -> Model:

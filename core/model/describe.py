@@ -10,8 +10,8 @@ from typing import Any
 from opioidsim.core.expressions.tree import POPULATION, Expr, factors, name, product, quotient, total
 from opioidsim.core.lowering.expansion import Expansion
 from opioidsim.core.lowering.group_rates import NOBODY
-from opioidsim.core.lowering.group_starts import by_group
 from opioidsim.core.lowering.parts import EVERY, split_name
+from opioidsim.core.lowering.starts import by_group
 
 from .base import AbstractModel, Arrow, Table
 from .name_resolution import read_formula

@@ -11,9 +11,9 @@ from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, Self
 
 from opioidsim.core.errors import ModelError, shorten, suggest
-from opioidsim.core.lowering.group_starts import by_group
 from opioidsim.core.lowering.groups import Groups
 from opioidsim.core.lowering.parts import split_name, widest_first
+from opioidsim.core.lowering.starts import by_group
 
 from .base import AbstractModel
 from .edge_list import graph_table

@@ -27,9 +27,9 @@ from numpy.typing import ArrayLike
 from opioidsim.core.errors import RateError, warn
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.tree import ONE, Expr, product
-from opioidsim.core.lowering.group_starts import round_in_strata
 from opioidsim.core.lowering.interventions import Jump, Scheduled, list_jumps
 from opioidsim.core.lowering.outputs import Changes, Tally, Weights, weigh
+from opioidsim.core.lowering.whole_people import largest_remainders, round_in_strata
 from opioidsim.core.typing import Floats
 
 _NEGLIGIBLE_AMOUNT = 1e-6  # an SBML amount that is this near a whole number is rounded with no warning
@@ -301,11 +301,7 @@ class ReactionNetwork:
         """
         exact = np.where(self.counted, self.initial, 0.0).reshape(-1, self.strata)
         exact_totals = exact.sum(axis=1)
-        rounded = np.floor(exact_totals)
-        remainders = exact_totals - rounded
-        left_over = round(math.fsum(remainders))
-        largest_first = np.argsort(-remainders, kind="stable")
-        rounded[largest_first[:left_over]] += 1
+        rounded = largest_remainders(exact_totals)
         if not quiet:
             self._warn_of_rounding(exact_totals, rounded)
         if self.strata > 1:

@@ -319,6 +319,11 @@ class Declaration(Entry):
         return {**self.transitions, **self.interventions}
 
     @property
+    def closed(self) -> bool:
+        """Whether everyone who moves has both a source and a target, so that the number of people never changes."""
+        return all(None not in (entry.source, entry.target) for entry in self.ways_to_move.values())
+
+    @property
     def has_parts(self) -> bool:
         """Whether some entry is run as several parts, because there are groups or it leaves every compartment."""
         return bool(self.groups) or any(entry.source == EVERY for entry in self.ways_to_move.values())

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import opioidsim as osim
-from opioidsim.core.lowering.group_starts import round_in_strata
+from opioidsim.core.lowering.whole_people import round_in_strata
 
 AGE = {"age": {"young": 0.3, "old": 0.7}}
 CROSSED = AGE | {"town": ["north", "south"]}
