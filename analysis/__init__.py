@@ -4,7 +4,7 @@ Each analysis builds on the engines and the harness. They hardly depend on one a
 need. From the simplest to the most involved:
 
 - `estimates.py`: a value with its 95% interval, which several of the others return.
-- `scenarios.py`: how many cases and deaths does a policy avert?
+- `scenarios/`: how many cases and deaths does a policy avert, and at what cost?
 - `linear_noise.py`: how far does a finite population stray from the ODE?
 - `sensitivity/`: which parameters matter most to an outcome?
 - `extinction/`: will addiction die out, and when?

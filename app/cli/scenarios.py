@@ -1,7 +1,7 @@
 """`opioidsim scenarios` runs a baseline and some policies in pairs, and prints what each policy averts.
 
 The first table is about the mean over all pairs of runs. The second is about a single pair, which is what one real
-town would see.
+town would see. If there is a cost, a sentence for each policy gives the cost of a death averted.
 """
 
 from __future__ import annotations
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 # A name ends at a colon, unless a slash follows it, as in the Windows path C:\models.
 _NAMED = re.compile(r"(?P<name>[^:]+):(?![\\/])(?P<text>.*)", re.DOTALL)
 # A comma or semicolon separates two changes only if "name =" follows it, so the comma of min(a, b) does not.
-_BETWEEN_CHANGES = re.compile(r"[,;]\s*(?=[^\W\d][\w.]*\s*=(?!=))")
+_BETWEEN_CHANGES = re.compile(r"[,;]\s*(?=[^\W\d][\w.]*(?:\[[^\]]*\])?\s*=(?!=))")
 
 
 def scenarios(
@@ -54,7 +54,7 @@ def scenarios(
     engine: Annotated[str, Option(metavar="NAME", help="Any engine of `run`.")] = "ssa",
     outcomes: Annotated[
         list[str] | None,
-        Option("--outcome", metavar="NAME", help="A compartment, a transition or a sum; cases and deaths by default."),
+        Option("--outcome", metavar="NAME", help="A compartment, transition, output or sum. Repeatable."),
     ] = None,
     changes: Changes = None,
     counts: Counts = None,
@@ -70,8 +70,12 @@ def scenarios(
     out: Annotated[Path | None, Option(metavar="DIR", help="Write CSV and PNG files here.")] = None,
     max_events: MaxEvents = None,
     quiet: Quiet = False,
+    cost: Annotated[str | None, Option(metavar="NAME", help="The output to count as cost; cost by default.")] = None,
+    deaths: Annotated[
+        str | None, Option(metavar="NAME", help="What to count as deaths; overdose_deaths or deaths by default.")
+    ] = None,
 ) -> None:
-    """Compare policies with a baseline: cases and overdose deaths averted."""
+    """Compare policies with a baseline: cases and deaths averted, and their cost."""
     from opioidsim.analysis.scenarios import scenarios as compare_policies
 
     model = open_model(model_name, changes, counts)
@@ -82,6 +86,8 @@ def scenarios(
         named_policies,
         engine=engine,
         outcomes=read_sums(outcomes),
+        cost=cost,
+        deaths=deaths,
         population=population,
         until=until,
         replicates=replicates,
@@ -98,8 +104,15 @@ def scenarios(
     if result.baseline.replicates > 1:
         say()
         _print_single_pairs(result)
+    if result.cost is not None:
+        say()
+        say(f"Extra {result.cost}, over {result.deaths} averted")
+        for sentence in result.cost_sentences():
+            say(sentence)
     if folder is not None:
         tables = {"scenarios.csv": result.table.reset_index(), "pairs.csv": result.to_frame()}
+        if result.cost is not None:
+            tables["cost_per_death_averted.csv"] = result.cost_per_death_averted.reset_index()
         write_all(folder, tables | {"scenarios.png": result.plot})
 
 

@@ -18,19 +18,21 @@ from .style import (
     legend_below,
     panels,
     plain,
-    time_label,
+    time_axis,
     whole_ticks,
     with_commas,
 )
 
 _MOST_OUTCOMES = 6
+_LONG_NUMBER = 1e5  # from here on, an axis has space for fewer ticks
 
 
 def plot_scenarios(result: Scenarios) -> Figure:
     """Plot what each policy averts over time, with a row for each outcome. `Scenarios.plot` calls this.
 
     If there are several pairs of runs, each mean has its 95% interval, and a histogram beside it shows what the single
-    pairs have averted by the end.
+    pairs have averted by the end. If the result has a cost, a last panel sets each policy's extra cost against the
+    deaths that it averts.
 
     Parameters
     ----------
@@ -59,18 +61,18 @@ def plot_scenarios(result: Scenarios) -> Figure:
     baseline = result.baseline
     colours = compartment_colours(result.policies)
     has_histograms = baseline.replicates > 1
-    if has_histograms:
-        figure, grid = panels(2 * len(outcomes), result.describe(), columns=2)
-    else:
-        figure, grid = panels(len(outcomes), result.describe())
+    count = (2 if has_histograms else 1) * len(outcomes) + (0 if result.cost is None else 1)
+    figure, grid = panels(count, result.describe(), columns=2 if has_histograms else None)
+    end = baseline.model.time_text(baseline.times[-1])
     unused_panels = iter(grid)
     for outcome in outcomes:
-        label = plain(f"{outcome.replace('_', ' ')} averted")
-        label = label[0].upper() + label[1:]  # str.capitalize would put the names of compartments in lower case
+        label = _averted_label(outcome)
         averted = {policy: result.averted(policy, outcome) for policy in result.policies}
         _draw_over_time(next(unused_panels), baseline, averted, colours, label)
         if has_histograms:
-            _draw_at_the_end(next(unused_panels), averted, colours, f"{label} by t = {baseline.times[-1]:g}")
+            _draw_at_the_end(next(unused_panels), averted, colours, f"{label} by {end}")
+    if result.cost is not None:
+        _draw_cost_plane(next(unused_panels), result, colours)
     if has_histograms:
         grid[0].fill_between([], [], color="#555555", alpha=0.25, linewidth=0, label="95% interval of the mean")
     legend_below(figure, grid[0], 4)
@@ -86,8 +88,9 @@ def _draw_over_time(
         if baseline.replicates > 1:
             axes.fill_between(baseline.times, *mean_interval(values), color=colours[policy], alpha=0.25, linewidth=0)
     axes.axhline(0, color="black", linewidth=0.8)
-    axes.set(xlabel=time_label(baseline.model), ylabel=label)
     axes.margins(x=0)
+    time_axis(axes, baseline.model)
+    axes.set_ylabel(label)
     with_commas(axes.yaxis)
 
 
@@ -97,5 +100,24 @@ def _draw_at_the_end(axes: Any, averted: Mapping[str, np.ndarray], colours: Mapp
         draw_histogram(axes, values[:, -1], edges, colours[policy], 0.25)
     axes.set(xlabel=label, ylabel="Pairs of runs")
     axes.yaxis.set_major_formatter(PercentFormatter(1.0))
-    whole_ticks(axes.xaxis)
+    if np.ptp(edges) >= 1:
+        whole_ticks(axes.xaxis, 6 if np.abs(edges).max() < _LONG_NUMBER else 3)
     with_commas(axes.xaxis)
+
+
+def _draw_cost_plane(axes: Any, result: Scenarios, colours: Mapping[str, str]) -> None:
+    """Draw the cost-effectiveness plane. The slope of the line to a policy is its cost for each death averted."""
+    for policy, row in result.cost_per_death_averted.iterrows():
+        deaths, cost, colour = row["deaths_averted"], row["extra_cost"], colours[policy]
+        axes.plot([0, deaths], [0, cost], color=colour, linewidth=1, linestyle=":", marker="o", markevery=[1])
+        axes.plot([row["deaths_low"], row["deaths_high"]], [cost, cost], color=colour)
+        axes.plot([deaths, deaths], [row["cost_low"], row["cost_high"]], color=colour)
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set(xlabel=_averted_label(str(result.deaths)), ylabel=plain(f"Extra {result.cost}".replace("_", " ")))
+    with_commas(axes.yaxis)
+
+
+def _averted_label(outcome: str) -> str:
+    label = plain(f"{outcome.replace('_', ' ')} averted")
+    return label[0].upper() + label[1:]  # str.capitalize would put the names of compartments in lower case

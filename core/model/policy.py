@@ -1,7 +1,7 @@
 """Policies, which are changes to a baseline model, and the outcomes by which they are judged.
 
 `scenario_models` turns each policy into a model. `usual_outcomes` finds the transitions to count when the user names
-none: those that make a new case of addiction, and those that are deaths by overdose. `analysis/scenarios.py` runs the
+none: those that make a new case of addiction, and those that are deaths by overdose. `analysis/scenarios/` runs the
 models and compares those counts.
 """
 
@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from opioidsim.core.errors import ModelError, SettingsError, shorten
+from opioidsim.core.lowering.parts import parts_of, split_name
+from opioidsim.core.lowering.wholes import briefly
 
 from .base import AbstractModel
 from .catalogue import load
@@ -26,6 +28,7 @@ BASELINE = "baseline"
 CASES = "cases"
 DEATHS = "overdose_deaths"
 MAX_SCENARIOS = 100
+_SECTIONS = ("groups", "mixing", "compartments", "parameters", "transitions", "interventions", "outputs")
 
 # Wordings that mention overdose but mean something else, such as "death other than by overdose" or "nonfatal overdose".
 _NOT_A_FATAL_OVERDOSE = re.compile(
@@ -38,19 +41,47 @@ def changed(model: AbstractModel, changes: Mapping[str, Any]) -> AbstractModel:
     """Apply a table of changes, such as {"zeta": "2 * zeta", "initial_A": 0.01}.
 
     In its own formula, a parameter means its old value. A starting share is named as `initial_A`, or simply as `A`.
+    Either may be one group's, as in "gamma[young]". A key such as "interventions" holds entries for that table.
     """
     compartment_named = {spelling: key for key in model.labels for spelling in (key, INITIAL + key)}
-    parameters, shares = {}, {}
+    sections, parameters, shares = {}, {}, {}
     for key, value in changes.items():
-        if key in compartment_named and key not in model.parameters:
-            shares[compartment_named[key]] = value
+        whole = key if key in compartment_named else split_name(str(key))[0]
+        if whole in model.parameters:
+            parameters[key] = value
+        elif key in _SECTIONS and isinstance(value, Mapping):
+            sections[key] = value
+        elif whole in compartment_named:
+            shares[compartment_named[whole] + key.strip().removeprefix(whole)] = value
         else:
             parameters[key] = value
+    if sections:
+        model = _with_sections(model, sections)
     if parameters:
         model = model.with_relative(parameters)
     if shares:
         model = model.with_initial(shares)
     return model
+
+
+def _with_sections(model: AbstractModel, sections: Mapping[str, Mapping[str, Any]]) -> Model:
+    """Add, change or drop entries. TOML has no None, so false drops an entry too."""
+    if not isinstance(model, Model):
+        raise ModelError(f"{model.source}: is a reaction network, so it has no {next(iter(sections))} to change.")
+    edits = {
+        section: {key: None if entry is False else entry for key, entry in entries.items()}
+        for section, entries in sections.items()
+    }
+    declared = model.to_dict().get("interventions", {})
+    weighed = {split_name(name)[0] for output in model.outputs.values() for name in output.per_event}
+    for key, entry in edits.get("interventions", {}).items():
+        if entry is None and key in weighed:
+            entry = {"share": 0}  # an output needs its name, so it stays, and moves nobody
+        if key in declared and isinstance(entry, Mapping) and not {"from", "source"} & set(entry):
+            replaced = ("share", "count") if {"share", "count"} & set(entry) else ()
+            kept = {field: value for field, value in declared[key].items() if field not in replaced}
+            edits["interventions"][key] = kept | dict(entry)
+    return model.with_entries(**edits)
 
 
 def scenario_models(baseline: AbstractModel, policies: Any, folder: Path = Path()) -> dict[str, AbstractModel]:
@@ -85,6 +116,8 @@ def _model_under(policy: Any, baseline: AbstractModel, folder: Path) -> Abstract
         raise ModelError(f"should be a table of changes, a model or a file, not {shorten(policy)}.")
     if model.time_unit != baseline.time_unit:
         raise ModelError(f"its time unit is {model.time_unit!r}. Use the baseline's, {baseline.time_unit!r}.")
+    if model.calendar.known and baseline.calendar.known and model.calendar.start_year != baseline.calendar.start_year:
+        raise ModelError("its origin is not the baseline's, so their runs would cover other years. Use the same one.")
     model.network().check_start()
     return model
 
@@ -93,35 +126,51 @@ def usual_outcomes(model: AbstractModel) -> dict[str, list[str]]:
     """Find the transitions that make a new case, and those that are deaths by overdose.
 
     A new case is a person who enters the affected compartments from outside them. A model has no key that marks an
-    overdose, so that goes by a transition's name and label. An outcome that has no transition is left out.
+    overdose, so that goes by a transition's name and label. A person who only changes group, or stays where they are,
+    is neither. An outcome that has no transition is left out. Where only some parts of one count, those are named.
     """
     if not isinstance(model, Model):
         return {}
-    sources = {transition.source for transition in model.transitions.values()}
+    expansion, entries = model.expansion, model.declaration.ways_to_move
+    parts = {part for name in model.affected for part in parts_of(name, expansion.species)}
+    affected = {index for index, name in enumerate(expansion.species) if name in parts}
+
+    def compartment(species: int | None) -> int | None:
+        return None if species is None else species // len(expansion.strata)
+
+    moves = [move for move in expansion.moves if move.replace or compartment(move.source) != compartment(move.target)]
+    sources = {compartment(move.source) for move in moves}
+    overdoses = {key for key, entry in entries.items() if _is_fatal_overdose(f"{key}; {entry.label}")}
     found: dict[str, list[str]] = {CASES: [], DEATHS: []}
-    for key, transition in model.transitions.items():
-        was_affected = transition.source in model.affected and not transition.replace  # a replacement is a new person
-        if transition.target in model.affected and not was_affected:
-            found[CASES].append(key)
+    for move in moves:
+        was_affected = move.source in affected and not move.replace  # a replacement is a new person
+        if move.target in affected and not was_affected:
+            found[CASES].append(move.name)
         # A death replaces the person, takes them out of the model, or takes them to a compartment that nobody leaves.
-        is_death = transition.replace or transition.target is None or transition.target not in sources
-        wording = f"{key}; {transition.label}".replace("_", " ").lower()
-        if is_death and "overdose" in wording and not _NOT_A_FATAL_OVERDOSE.search(wording):
-            found[DEATHS].append(key)
-    return {outcome: keys for outcome, keys in found.items() if keys}
+        is_death = move.replace or move.target is None or compartment(move.target) not in sources
+        if is_death and move.declared in overdoses:
+            found[DEATHS].append(move.name)
+    known = [move.name for move in expansion.moves]
+    return {outcome: briefly(keys, known) if model.has_parts else keys for outcome, keys in found.items() if keys}
+
+
+def _is_fatal_overdose(wording: str) -> bool:
+    wording = wording.replace("_", " ").lower()
+    return "overdose" in wording and not _NOT_A_FATAL_OVERDOSE.search(wording)
 
 
 def guessed_deaths(models: Iterable[AbstractModel]) -> str:
     """Word a note of what is counted as overdose deaths, if a label alone decided any of it. Otherwise return ""."""
     for model in models:
-        if not isinstance(model, Model):
+        if not isinstance(model, Model) or DEATHS in model.outputs:
             continue
+        entries = model.declaration.ways_to_move
         counted = usual_outcomes(model).get(DEATHS, [])
         for key in counted:
             if "overdose" not in key.lower():
                 return (
                     f"{DEATHS} counts {', '.join(map(repr, counted))}, since the label of {key!r} is "
-                    f"{shorten(model.transitions[key].label)}. To choose for yourself, put overdose in the names of "
-                    "just those transitions, or name the outcomes."
+                    f"{shorten(entries[key if key in entries else split_name(key)[0]].label)}. To choose for "
+                    "yourself, put overdose in the names of just those transitions, or name the outcomes."
                 )
     return ""
