@@ -6,15 +6,18 @@ the watched species are called *cases*.
 
 Two kernels take a list of runs some way towards a stop. `advance_in_lanes` copies them through SIMD blocks, and
 `advance_one_by_one` serves models that have SBML events. Both use the draws that `simulate` would, so the paths are
-the same.
+the same. Interventions are made between two stops, and only the state after all those of one time counts.
 """
 
+import collections
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from opioidsim.core.compile.numba_tools import call, entry_point, inline, kernel
+from opioidsim.core.compile.references import by_reference
 from opioidsim.core.errors import ModelError
 from opioidsim.core.parallel import CANCEL, DONE, Progress, run_batches, split
 from opioidsim.core.seeds import replicate_rng_states
@@ -22,6 +25,8 @@ from opioidsim.core.typing import Floats, Ints
 
 from .arrays import WAS_TRUE, Mechanism, Replicate, error_for_status, make_mechanism, make_replicate
 from .direct import direct_steps
+from .interventions.jumps import run_jumps
+from .interventions.table import Jumps, make_scratch
 from .process import Process
 from .rng import discard_candidate, load, store
 from .sbml_events import run_sbml_events
@@ -215,6 +220,17 @@ def advance_one_by_one(
     return remaining, events, FINISHED
 
 
+@kernel
+def jump_runs(jumps: Jumps, time: float, runs: Runs, watch: Watch, flows: Floats, scratch: Floats) -> None:
+    """Make the interventions at `time` in each active run. `runs.streams` are the streams as they were at the start."""
+    for run in runs.active:
+        state = runs.states[run]
+        run_jumps(by_reference(jumps), time, runs.streams[run, 0], (state[COUNTS:], flows, flows[:0]), scratch)
+        first_zero = watch.offset + FIRST_ZERO
+        if state[first_zero] >= time:
+            state[first_zero] = time if count_cases(state[COUNTS:], watch) == 0 else np.inf
+
+
 class FirstPassageSampler:
     """Compiles a kernel for a process and the species to watch. It then advances runs, from any thread.
 
@@ -235,6 +251,8 @@ class FirstPassageSampler:
         one_run = Runs(self.start(1), np.zeros((1, RNG_ROWS), np.uint64), np.zeros(1, np.int64))
         examples = (self.workspace(), one_run, self.watch, process.kinetics.schedule.table[0], 0.0, 0)
         self._advance_runs = entry_point(advance_in_lanes if self.in_lanes else advance_one_by_one, examples)
+        if process.jumps is not None:  # compile this too before any thread needs it
+            self._jump(one_run, 0.0)
 
     def workspace(self) -> Any:
         """Make the kernel's first argument, which is the model with working arrays for one thread."""
@@ -268,8 +286,9 @@ class FirstPassageSampler:
         schedule, workspace = self.process.kinetics.schedule, self.workspace()
         states[:, self.watch.offset + HALT_AT] = 0.0 if halt else _NEVER_HALT
         events = 0
-        for segment in segments_between(schedule.edges, start, end):
-            coefficients, stop = schedule.table[segment], float(min(schedule.edges[segment + 1], end))
+        first_streams = streams.copy()
+        for segment, stop, has_jumps in self._stops(start, end):
+            coefficients = schedule.table[segment]
             is_active = states[:, CLOCK] <= stop
             if halt:
                 is_active &= states[:, self.first_zero] == np.inf
@@ -288,7 +307,25 @@ class FirstPassageSampler:
                 rounds *= 2
                 if remaining:
                     control[DONE] = states[:, CLOCK].mean() / self.process.times[-1]
+            if has_jumps:
+                self._jump(Runs(states, first_streams, np.flatnonzero(states[:, CLOCK] == stop)), stop)
         return events
+
+    def _stops(self, start: float, end: float) -> Iterator[tuple[int, float, bool]]:
+        """Yield each stop: the time segment that leads up to it, its time, and whether interventions happen there."""
+        edges, jumps = self.process.kinetics.schedule.edges, self.process.jumps
+        due = collections.deque([] if jumps is None else [t for t in np.unique(jumps.times).tolist() if t >= start])
+        for segment in segments_between(edges, start, end):
+            segment_end = float(min(edges[segment + 1], end))
+            while due and due[0] < segment_end:
+                yield segment, due.popleft(), True
+            ends_in_jumps = bool(due) and due[0] == segment_end
+            yield segment, due.popleft() if ends_in_jumps else segment_end, ends_in_jumps
+
+    def _jump(self, runs: Runs, time: float) -> None:
+        jumps, flows = self.process.jumps, np.zeros(len(self.process.order))
+        arguments = (jumps, time, runs, self.watch, flows, make_scratch(jumps))
+        entry_point(jump_runs, arguments)(*arguments)
 
     def _affordable_rounds(self, wanted: int, runs: int) -> int:
         work_per_round = STEPS_PER_ROUND * runs * (len(self.process.order) + _WORK_PER_STEP)

@@ -9,7 +9,7 @@ hold the *cases*, and the question is when they are first all empty. Read in thi
 4. `monte_carlo.py`: the methods "ssa" and "agents", which count the runs that reach zero.
 5. `result.py`: `Extinction`, which the user gets from every method.
 6. `splitting.py`: the method "splitting", for probabilities too small to count.
-7. `branching.py`: the limit of a large population, which needs no sampling.
+7. `branching.py`: the limit of a large population, which needs no sampling. `lineages.py` solves its equation.
 
 The method "exact" is the solver in `../master_equation/`.
 """

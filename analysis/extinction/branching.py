@@ -14,126 +14,40 @@ With constant rates, the probability of ever ending is the least root of the rig
 rate b and death rate d, that is the smaller of 1 and d / b = 1 / R0 (Kendall 1948). Lineages are independent, so c_i
 cases of each type all die out with the probability given by the product of q_i ** c_i.
 
-Everyone who is not a case forms the *background*, which follows the ODE without cases.
+Everyone who is not a case forms the *background*, which follows the ODE without cases. With groups, each
+part of a watched compartment is a type. `lineages.py` solves the equation.
 """
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import solve_ivp
-from scipy.interpolate import PchipInterpolator
 
-from opioidsim.core.errors import ModelError, warn
+from opioidsim.core.errors import LimitError, ModelError, warn
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import ModelLike, as_model
+from opioidsim.core.model.compartmental import Model
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.model.selection import Compartments, watched
 from opioidsim.core.rates.kinetics import Kinetics
+from opioidsim.core.rates.reachability import possible_reactions
 from opioidsim.core.rates.thresholds import JUMP, LANDMARK, find_switches
 from opioidsim.core.typing import Floats
 from opioidsim.harness.settings import output_grid
-from opioidsim.ode.integrate import integrate, whole_path
+from opioidsim.ode.integrate import whole_path
 from opioidsim.ode.steady_states.averaged_rates import averaged
-from opioidsim.ode.steady_states.disease_free import check_additive, free_state, slopes_per_case
+from opioidsim.ode.steady_states.disease_free import check_additive, free_state
 from opioidsim.ode.steady_states.empty_compartments import without_cases
-from opioidsim.ode.steady_states.one_sided import has_corners, new_people
-from opioidsim.ode.vector_field import Field
+from opioidsim.ode.steady_states.one_sided import new_people
 
 from .absorbing import require_absorbing
+from .lineages import Lineages
 
 _FEW_CASES = 0.1  # the largest share of N for which the approximation means something
 _HANDFUL = 20  # a lineage that dies out seldom grows past this many cases
-_NEWTON_STEPS = 200
-_BACKGROUND_POINTS = 1_001
-_STIFF_EVENTS = 30  # with more expected events than this in one interval, an explicit solver would be slow
-
-
-class _Lineages:
-    """The rates and offspring of one case of each type, and the backward equation that they give.
-
-    `offspring` is indexed by the parent's type, the reaction and the child's type. `takes_part` marks, by type and
-    reaction, the reactions that one case of that type can set off by itself, and that change the cases.
-    """
-
-    def __init__(self, network: ReactionNetwork, watch: tuple[int, ...], until: float) -> None:
-        self.network = network
-        self.field = Field(network, until)
-        self.watch = list(watch)
-        self.smooth = not has_corners(network)
-        parents = np.eye(len(watch))
-        changes = network.stoichiometry[self.watch].T
-        self.offspring = parents[:, None] + changes
-        self.takes_part = (self.offspring >= 0).all(axis=2) & changes.any(axis=1)
-        self.offspring[~self.takes_part] = 0.0
-
-    def rates(self, segment: int, time: float, background: Floats) -> Floats:
-        """Find r_ij, by type and reaction: the rate at which one case sets each reaction off."""
-        if self.smooth:  # the ordinary derivatives then equal the one-sided ones, and are much faster
-            with np.errstate(all="ignore"):
-                slopes = self.field.flux_jacobian(segment, time, background)[:, self.watch]
-        else:
-            # A rate may jump at the edge of a time segment, so it is read just inside.
-            start, end = self.field.kinetics.schedule.edges[segment : segment + 2]
-            inside = float(np.clip(time, start + 1e-9 * (end - start), end - 1e-9 * (end - start)))
-            slopes = slopes_per_case(self.network, self.watch, background, inside)
-        return np.maximum(slopes.T, 0.0) * self.takes_part
-
-    def drift(self, rates: Floats, ended: Floats) -> Floats:
-        """Evaluate the right-hand side of the backward equation. The last axis of `ended` holds the q_i."""
-        offspring_ended = np.prod(ended[..., None, None, :] ** self.offspring, axis=-1)
-        return (rates * (offspring_ended - ended[..., None])).sum(axis=-1)
-
-    def jacobian(self, rates: Floats, ended: Floats) -> Floats:
-        """Differentiate `drift` with respect to each q_k."""
-        columns = []
-        for child_type, one_child in enumerate(np.eye(len(ended))):
-            others_ended = np.prod(ended ** np.maximum(self.offspring - one_child, 0), axis=-1)
-            columns.append((rates * self.offspring[:, :, child_type] * others_ended).sum(axis=1))
-        return np.column_stack(columns) - np.diag(rates.sum(axis=1))
-
-    def ever_ended(self, rates: Floats) -> Floats:
-        """Find the least root of `drift`. It is convex, so Newton's method climbs from zero to that root."""
-        ended = np.zeros(len(rates))
-        for _ in range(_NEWTON_STEPS):
-            step = np.linalg.lstsq(-self.jacobian(rates, ended), self.drift(rates, ended), rcond=None)[0]
-            ended = np.clip(ended + step, 0.0, 1.0)
-            if np.abs(step).max() < 1e-15:
-                break
-        return np.where(ended > 1 - 1e-7, 1.0, ended)  # a double root at 1 is found to only half the digits
-
-    def ended_by(self, times: Floats) -> Floats:
-        """Solve for q_i(0), by horizon and type, with each of `times` as the horizon T."""
-        schedule = self.field.kinetics.schedule
-        # The background changes fastest at first, so that is where its points are densest.
-        knots = schedule.edges[-1] * np.linspace(0, 1, _BACKGROUND_POINTS) ** 2
-        knots = np.unique(np.concatenate([knots, schedule.edges]))
-        with np.errstate(all="ignore"):
-            background = PchipInterpolator(knots, integrate(self.network, knots, rtol=1e-8).counts[:, 0].T)
-        # One backward sweep serves every horizon: each joins it, with q = 0, when the sweep gets there.
-        ended = np.zeros((len(times), len(self.watch)))
-        stops = np.unique(np.concatenate([times, schedule.edges[schedule.edges < times[-1]]]))
-        for k in reversed(range(1, len(stops))):
-            joined_sweep = times >= stops[k]
-            ended[joined_sweep] = self._step_back(ended[joined_sweep], stops[k - 1], stops[k], background)
-        return ended
-
-    def _step_back(self, ended: Floats, start: float, end: float, background: Callable[[float], Floats]) -> Floats:
-        """Take the probabilities from time `end` back to `start`, within one time segment."""
-        segment, types = self.field.kinetics.schedule.segment(start), len(self.watch)
-
-        def derivative(time: float, flat: Floats) -> Floats:
-            return -self.drift(self.rates(segment, time, background(time)), flat.reshape(-1, types)).ravel()
-
-        options: dict[str, Any] = {"first_step": end - start}
-        if self.rates(segment, start, background(start)).sum() * (end - start) > _STIFF_EVENTS:
-            options = {"method": "LSODA", "lband": types - 1, "uband": types - 1}  # horizons do not interact
-        solved = solve_ivp(derivative, (end, start), ended.ravel(), rtol=1e-7, atol=1e-11, **options)
-        return np.clip(solved.y[:, -1], 0.0, 1.0).reshape(-1, types)
+MAX_SPECIES, MAX_REACTIONS = 500, 2_500  # the matrices are dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +59,7 @@ class Branching:
     probability : float
         The probability that all the starting cases, and everyone whom they lead to, ever die out.
     per_case : dict
-        The same probability for a single case in each compartment.
+        The same probability for a single case in each compartment, or with groups in each part of one.
     cases : dict
         The number of starting cases in each compartment.
     growth_rate : float
@@ -182,7 +96,7 @@ class Branching:
         Parameters
         ----------
         times : float or array_like
-            One time or several increasing ones, in the model's unit of time.
+            One time or several increasing ones, in the model's unit of time. With an `origin`, they may be years.
 
         Returns
         -------
@@ -198,7 +112,7 @@ class Branching:
         """
         grid, _ = output_grid(self._model, None, times, None)
         network, until = self._network, grid[-1] or 1.0
-        lineages = _Lineages(network, tuple(map(network.species.index, self.cases)), until)
+        lineages = Lineages(network, tuple(map(network.species.index, self.cases)), until)
         _refuse_sliding_background(network, lineages.watch, until)
         all_ended = np.prod(lineages.ended_by(grid) ** np.array(list(self.cases.values())), axis=1)
         return all_ended if np.ndim(times) else float(all_ended[0])
@@ -245,6 +159,44 @@ def _warn_of_early_threshold(network: ReactionNetwork, watch: tuple[int, ...], b
             return
 
 
+def _check_network(network: ReactionNetwork) -> None:
+    """Refuse interventions, and a model that is too large."""
+    if network.interventions:
+        raise ModelError(
+            f"{network.source}: has the intervention {network.interventions[0].name}, which a branching process cannot "
+            "follow. Use extinction, or leave the interventions out with model.at_rest()."
+        )
+    species, reactions = len(network.species), len(network.reactions)
+    if species > MAX_SPECIES or reactions > MAX_REACTIONS:
+        raise LimitError(
+            f"{network.source}: has {species:,} compartments and {reactions:,} transitions, counting each group, and "
+            f"a branching process takes at most {MAX_SPECIES} and {MAX_REACTIONS:,}. Use extinction, or fewer groups."
+        )
+
+
+def _without_unused_groups(network: ReactionNetwork, watch: tuple[int, ...]) -> tuple[int, ...]:
+    """Drop the watched parts of any group that starts empty and that nobody can ever join."""
+    if network.strata == 1:
+        return watch
+    filled = [index for j in possible_reactions(network) for index, _ in network.reactions[j].change]
+    used = {index % network.strata for index in [*np.flatnonzero(network.initial).tolist(), *filled]}
+    return tuple(index for index in watch if index % network.strata in used) or watch
+
+
+def _check_group_sizes(model: AbstractModel, watch: tuple[int, ...], backgrounds: Floats) -> None:
+    """Under mixing a case counts as one in the size of its group, so that group must be large in each background."""
+    if not isinstance(model, Model) or not model.declaration.mixing:
+        return
+    strata = model.expansion.strata
+    sizes = backgrounds.reshape(-1, len(strata), backgrounds.shape[1]).sum(axis=0).min(axis=1)
+    smallest = min({index % len(strata) for index in watch}, key=lambda stratum: sizes[stratum])
+    if sizes[smallest] < 1:
+        raise ModelError(
+            f"{model.source}: without cases, the group {','.join(strata[smallest])} is empty at the start or in the "
+            "long run, and a branching process needs large groups. Use extinction."
+        )
+
+
 def branching(model: ModelLike, *, population: int | None = None, compartments: Compartments = None) -> Branching:
     """Find the probability that the first cases leave no lasting line of cases, in a large population.
 
@@ -268,8 +220,10 @@ def branching(model: ModelLike, *, population: int | None = None, compartments: 
     Raises
     ------
     ModelError
-        If cases can come back from zero, if the model has events or fractional stoichiometry, or if it has no
-        equilibrium without cases.
+        If cases can come back from zero, if the model has events, interventions or fractional stoichiometry, or if
+        it has no equilibrium without cases.
+    LimitError
+        If the model has more than 500 compartments or 2,500 transitions, counting each group.
     SettingsError
         If no compartment is named, or the population is out of range.
 
@@ -282,18 +236,22 @@ def branching(model: ModelLike, *, population: int | None = None, compartments: 
     0.161
     """
     model = as_model(model)
-    network = model.network(population)
+    network = dataclasses.replace(model.network(population), tallies=())
     watch = watched(model, network, compartments)
+    _check_network(network)
     require_absorbing(model, network, watch)
     if network.events or not network.whole:
         raise ModelError(f"{model.source}: a branching process needs whole stoichiometry and no events. Use ssa.")
+    watch = _without_unused_groups(network, watch)
     Kinetics(network, model.until).check_stochastic()
     cases = network.whole_initial()[list(watch)]
 
-    at_rest = model.at_rest().network(population)
+    at_rest = dataclasses.replace(model.at_rest().network(population), tallies=())
     background = free_state(at_rest, watch, model.until)
+    start = without_cases(network, watch).initial
+    _check_group_sizes(model, watch, np.column_stack([start, background]))
     at_rest = averaged(at_rest, background)
-    lineages = _Lineages(at_rest, watch, until=1.0)  # its rates are constant, so any time will do
+    lineages = Lineages(at_rest, watch, until=1.0)  # its rates are constant, so any time will do
     rates = lineages.rates(0, 0.0, background)
     check_additive(at_rest, watch, background)
     _warn_of_early_threshold(at_rest, watch, background)
@@ -306,6 +264,6 @@ def branching(model: ModelLike, *, population: int | None = None, compartments: 
         per_case=dict(zip(names, ended.tolist(), strict=True)),
         cases=dict(zip(names, map(int, cases), strict=True)),
         growth_rate=float(np.linalg.eigvals(mean_growth).real.max()),
-        _network=dataclasses.replace(network, initial=without_cases(network, watch).initial),
+        _network=dataclasses.replace(network, initial=start),
         _model=model,
     )

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from opioidsim.analysis.master_equation.names import listed
 from opioidsim.analysis.master_equation.solver import MasterEquation
 from opioidsim.analysis.master_equation.state_space import Limits
 from opioidsim.core.errors import SettingsError, warn
@@ -20,7 +21,7 @@ from opioidsim.core.model.selection import Compartments, watched
 from opioidsim.core.parallel import Progress
 from opioidsim.core.seeds import resolve_seed
 from opioidsim.core.validate import choice, joined, positive_number, whole_number
-from opioidsim.harness.settings import resolve_workers
+from opioidsim.harness.settings import horizon_of, resolve_workers
 
 from .absorbing import not_absorbing_note, ways_back_from_zero
 from .monte_carlo import by_agents, by_ssa
@@ -118,12 +119,15 @@ def extinction(
     population : int, optional
         The population size N. By default it is the model's.
     until : float, optional
-        The horizon, in the model's unit of time. By default it is the model's `until`.
+        The horizon, in the model's unit of time. With an `origin`, it may be a year or a date. By default it is the
+        model's `until`.
     method : {"ssa", "agents", "exact", "splitting"}, default "ssa"
         "ssa" and "agents" count the runs of that engine which reach zero. "exact" solves the master equation, which
-        suits small populations. "splitting" follows weighted copies of the process, which suits rare events.
+        suits small populations. "splitting" follows weighted copies of the process, which suits rare events, and is
+        the only one that does not run interventions.
     compartments : str or sequence of str, optional
-        The compartments that must all be empty. By default they are the model's `affected`.
+        The compartments that must all be empty. By default they are the model's `affected`. With groups, each is a
+        total such as "A" or a part such as "A[village]".
     replicates : int, optional
         The number of runs: by default 10,000 for "ssa" and 500 for "agents". For "splitting" it is the number of
         independent ensembles, from 16 to 10,000 and by default 32. "exact" makes no runs.
@@ -171,7 +175,7 @@ def extinction(
     method = choice("method", method, tuple(METHODS))
     chosen = METHODS[method]
     options = _given_options(method, limits=limits, precision=precision, budget=budget, max_events=max_events)
-    horizon = model.until if until is None else positive_number("until", until)
+    horizon = model.until if until is None else horizon_of(model, until)
     model.check_horizon(horizon)
     if replicates is None:
         replicates = chosen.default_replicates
@@ -196,6 +200,8 @@ def extinction(
     notes = (*_shared_notes(question, chosen, answer, ways_back), *answer.notes)
     for note in notes:
         warn(note)
+    if model.calendar.known:
+        answer.survival.insert(1, "year", model.calendar.years(answer.survival["time"]))
     return Extinction(
         model=model,
         method=method,
@@ -227,15 +233,23 @@ def _given_options(method: str, **options: Any) -> dict[str, Any]:
 
 
 def _shared_notes(question: Question, method: Method, answer: Answer, ways_back: tuple[str, ...]) -> list[str]:
-    """List what the user should know before reporting_damage the answer, whichever method gave it."""
+    """List what the user should know before trusting the answer, whichever method gave it."""
     notes = []
     if ways_back:
         notes.append(not_absorbing_note(ways_back, question.compartments))
-    if answer.survival["probability"].iloc[0] == 1:
-        names = joined(question.compartments)
+    if (
+        answer.survival["probability"].iloc[0] == 1
+        and question.network.whole_initial(quiet=True)[list(question.watch)].any()
+    ):
+        notes.append(f"An intervention at t = 0 empties {listed(question.compartments)} in every run.")
+    elif answer.survival["probability"].iloc[0] == 1:
+        names = listed(question.compartments)
         notes.append(f"Nobody starts in {names}. Use a larger population, or give a count (--count).")
     elif answer.times is not None and not np.isfinite(answer.times).any():
-        notes.append('No run reached zero, so only the upper end of the interval is known. Try method "splitting".')
+        rare_method = "exact" if question.network.interventions else "splitting"
+        notes.append(
+            f'No run reached zero, so only the upper end of the interval is known. Try method "{rare_method}".'
+        )
     if question.model.agent_features and not method.follows_people:
         notes.append(f'Only method "agents" sees: {"; ".join(question.model.agent_features)}.')
     return notes

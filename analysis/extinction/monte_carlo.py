@@ -73,7 +73,9 @@ def by_agents(question: Question, *, max_events: float | None = None) -> Answer:
     from opioidsim.abm.engine import Agents  # Mesa is slow to import
 
     network, until = question.network, question.until
-    change_in_cases = network.stoichiometry[list(question.watch)].sum(axis=0)
+    changes = network.changes
+    is_watched = np.isin(changes.species, question.watch)
+    change_in_cases = np.bincount(changes.reactions, changes.amounts * is_watched, len(network.reactions))
     read_log = functools.partial(_times_from_log, question.watch, change_in_cases, until)
     engine = Agents(summarise_log=read_log)
     problem = Problem(model=question.model, network=network, times=np.array([until]), until=until)
@@ -89,7 +91,8 @@ def _times_from_log(watch: tuple[int, ...], change_in_cases: Floats, until: floa
     starting_cases = np.isin(log.start, watch).sum()
     cases = starting_cases + np.concatenate([[0], np.cumsum(change_in_cases[log.transition])])
     edges = np.concatenate([[0.0], log.time, [until]])  # there are cases[k] cases from edges[k] to edges[k + 1]
-    at_zero = cases == 0
+    # An intervention logs many events at one time, and only the state after the last of them counts.
+    at_zero = (cases == 0) & np.append(np.diff(edges)[:-1] > 0, True)
     return edges[:-1][at_zero].min(initial=np.inf), np.diff(edges)[at_zero].sum()
 
 

@@ -1,11 +1,12 @@
 """What `extinction` hands to one of its methods, and what the method hands back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from opioidsim.analysis.estimates import Estimate
+from opioidsim.analysis.master_equation.names import names_of
 from opioidsim.analysis.master_equation.solver import MasterEquation
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.reaction_network import ReactionNetwork
@@ -34,11 +35,11 @@ class Question:
     @property
     def compartments(self) -> tuple[str, ...]:
         """The names of the watched compartments."""
-        return tuple(self.network.species[i] for i in self.watch)
+        return names_of(self.network, self.watch)
 
     def process(self) -> Process:
-        """Prepare the count process for a sampler."""
-        return Process(self.network, np.array([self.until]), self.until)
+        """Prepare the count process for a sampler. The model's outputs play no part."""
+        return Process(replace(self.network, tallies=()), np.array([self.until]), self.until)
 
 
 @dataclass(frozen=True, kw_only=True)

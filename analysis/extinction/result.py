@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 
 from opioidsim.analysis.estimates import Estimate, positive_mean, wilson
+from opioidsim.analysis.master_equation.names import listed
 from opioidsim.analysis.master_equation.solver import MasterEquation
 from opioidsim.core.errors import SettingsError
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.results.display import Shown, draw
 from opioidsim.core.typing import Floats
-from opioidsim.core.validate import joined, positive_number
+from opioidsim.core.validate import positive_number
 
 from .branching import Branching, branching
 
@@ -49,10 +50,11 @@ class Extinction(Shown):
     until : float
         The horizon, in the model's unit of time.
     ways_back : tuple of str
-        The transitions and events that can refill the compartments from zero.
+        The transitions, interventions and events that can refill the compartments from zero.
     survival : pandas.DataFrame
         A row for each `time`. `probability` is that of having reached zero by then, `low` and `high` are the ends of
         its interval, and `survival` is one minus it. "ssa" and "agents" add `at_risk`, `events` and `censored`.
+        A model with an `origin` adds `year`.
     share_at_zero : Estimate or None
         The mean share of the time up to `until` that is spent at zero. It is None if zero is absorbing.
     seed : int or None
@@ -98,7 +100,7 @@ class Extinction(Shown):
     @property
     def event(self) -> str:
         """What is being timed, in words."""
-        return f"{'extinction' if self.absorbing else 'first time at zero'} of {joined(self.compartments)}"
+        return f"{'extinction' if self.absorbing else 'first time at zero'} of {listed(self.compartments)}"
 
     @property
     def probability(self) -> float:
@@ -122,7 +124,8 @@ class Extinction(Shown):
         str
             One line, such as a plot's title.
         """
-        text = f"{self.model.name} by {self.method}: {self.event}, N = {self.population:,}, to t = {self.until:g}"
+        horizon = self.model.time_text(self.until)
+        text = f"{self.model.name} by {self.method}: {self.event}, N = {self.population:,}, to {horizon}"
         return text if self.seed is None else f"{text}, {self.replicates:,} replicates, seed {self.seed}"
 
     def probability_by(self, time: float) -> Estimate:
@@ -131,7 +134,7 @@ class Extinction(Shown):
         Parameters
         ----------
         time : float
-            A time from 0 to `until`.
+            A time from 0 to `until`. With an `origin`, it may be a year or a date.
 
         Returns
         -------
@@ -143,6 +146,7 @@ class Extinction(Shown):
         SettingsError
             If the time is negative, or past `until`.
         """
+        time = self.model.model_time(time)
         time = 0.0 if time == 0 else positive_number("time", time)
         if time > self.until:
             raise SettingsError(f"t = {time:g} is past until = {self.until:g}. Run again with a later until.")

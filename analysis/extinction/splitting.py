@@ -21,7 +21,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opioidsim.analysis.estimates import Estimate, positive_mean
-from opioidsim.core.errors import LimitError, SettingsError
+from opioidsim.core.errors import LimitError, ModelError, SettingsError
 from opioidsim.core.parallel import Progress, run_batches
 from opioidsim.core.seeds import replicate_seed
 from opioidsim.core.typing import Floats
@@ -114,6 +114,12 @@ class EnsembleRunner:
 
 def estimate_by_splitting(question: Question, *, precision: float = 0.1, budget: float = 60) -> Answer:
     """Run the three rounds, aiming at a relative half-width of `precision` within `budget` nominal seconds."""
+    jumps = question.network.jumps(question.until)
+    if jumps:  # copies are split between events, so none would be steered towards a rare outcome of one large draw
+        raise ModelError(
+            f"{question.network.source}: has the intervention {jumps[0].name}, which splitting cannot follow. "
+            'Use method "ssa", or "exact" for a small population.'
+        )
     ensembles = question.replicates
     if not FEWEST_ENSEMBLES <= ensembles <= MOST_ENSEMBLES:
         raise SettingsError(

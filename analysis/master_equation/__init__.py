@@ -10,7 +10,8 @@ and Q is called the *generator*. Read in this order:
 1. `solver.py`: `MasterEquation`, which answers the user's questions and keeps the error small.
 2. `state_space.py`: which states are kept, when there are too many to keep all.
 3. `generator.py`: Q on those states, as a sparse matrix.
-4. `uniformisation.py`: p(t), from Q.
+4. `uniformisation.py`: p(t), from Q. `interventions.py` carries it across an intervention.
 5. `quasi_stationary.py`: the mean time to zero, and where the survivors settle.
 6. `distribution.py`: `Distribution`, the result that holds a probability for each state.
+7. `names.py`: short names for the parts of a model with groups.
 """

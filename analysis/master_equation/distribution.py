@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from opioidsim.core.lowering.parts import total_of, totals
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.results.display import Shown, draw
 from opioidsim.core.typing import Floats
-from opioidsim.core.validate import pick
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +32,7 @@ class Distribution(Shown):
     population : int
         The population size N.
     counts : dict of ndarray
-        `counts["A"][x]` is the number of people in A in state x.
+        `counts["A"][x]` is the number of people in A in state x. With groups, the keys are parts such as "A[young]".
     probabilities : ndarray
         `probabilities[x]` is the probability of state x.
     error : float
@@ -70,7 +70,7 @@ class Distribution(Shown):
         str
             One line, such as a plot's title.
         """
-        when = "quasi-stationary" if self.time is None else f"at t = {self.time:g}"
+        when = "quasi-stationary" if self.time is None else f"at {self.model.time_text(self.time)}"
         return f"{self.model.name} at N = {self.population:,}, {when}"
 
     def marginal(self, compartments: str | Sequence[str]) -> pd.Series:
@@ -79,7 +79,7 @@ class Distribution(Shown):
         Parameters
         ----------
         compartments : str or sequence of str
-            The compartment, or those to add up.
+            The compartment, or those to add up. With groups, each is a total such as "A" or a part such as "A[young]".
 
         Returns
         -------
@@ -92,19 +92,24 @@ class Distribution(Shown):
             If the model has no such compartment.
         """
         names = [compartments] if isinstance(compartments, str) else list(compartments)
-        totals = np.rint(sum(pick(self.counts, key, "compartment") for key in names)).astype(np.int64)
-        by_total = np.bincount(totals - totals.min(), self.probabilities)
-        return pd.Series(by_total, pd.RangeIndex(totals.min(), totals.max() + 1, name=" + ".join(names)))
+        people = np.rint(sum(total_of(self.counts, key, "compartment") for key in names)).astype(np.int64)
+        by_total = np.bincount(people - people.min(), self.probabilities)
+        return pd.Series(by_total, pd.RangeIndex(people.min(), people.max() + 1, name=" + ".join(names)))
+
+    def _totals_and_parts(self) -> dict[str, Floats]:
+        return totals(self.counts) | self.counts
 
     @property
     def mean(self) -> pd.Series:
-        """The mean count of each compartment."""
-        return pd.Series({key: np.average(row, weights=self.probabilities) for key, row in self.counts.items()})
+        """The mean count of each compartment, and then of each of its groups."""
+        counts = self._totals_and_parts()
+        return pd.Series({key: np.average(row, weights=self.probabilities) for key, row in counts.items()})
 
     @property
     def variance(self) -> pd.Series:
-        """The variance of each compartment's count, in people squared."""
-        squares = {key: (self.counts[key] - mean) ** 2 for key, mean in self.mean.items()}
+        """The variance of each compartment's count, and then of each of its groups', in people squared."""
+        counts = self._totals_and_parts()
+        squares = {key: (counts[key] - mean) ** 2 for key, mean in self.mean.items()}
         return pd.Series({key: np.average(row, weights=self.probabilities) for key, row in squares.items()})
 
     def to_frame(self) -> pd.DataFrame:

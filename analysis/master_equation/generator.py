@@ -26,7 +26,7 @@ from opioidsim.core.rates.time_segments import make_schedule
 from opioidsim.core.typing import Floats
 from opioidsim.gillespie.process import Process
 
-from .state_space import Box
+from .state_space import Box, intervention_rates
 
 HIT, CLOCK, LEAKS = range(3)
 _MOST_CROSSINGS = 500
@@ -68,15 +68,26 @@ class Chain:
         self.size = len(kept)
 
     def _possible(self, states: Floats, jump_count: int) -> np.ndarray:
-        """Mark, by jump and state, the rates that may be other than zero at some time."""
-        coefficient_ranges, forcing_ranges = self.process.kinetics.ranges
+        """Mark, by jump and state, the rates that may be other than zero at some time, and interventions' moves."""
+        process = self.process
+        scheduled = intervention_rates(process.network)
+        coefficient_ranges, forcing_ranges = process.kinetics.ranges
         counts = [(row, row) for row in states]
         possible = np.zeros((jump_count, states.shape[1]), dtype=bool)
         for j, jump in zip(self._reactions, self._move_of.ravel(), strict=True):
-            propensity = self.process.propensities[j]
+            propensity = process.propensities[j]
             low, high = enclose(propensity, coef=coefficient_ranges, forcing=forcing_ranges, count=counts)
             possible[jump] |= (low != 0) | (high != 0)
+            reaction = process.network.reactions[process.order[j]]
+            if reaction.name in scheduled:
+                possible[jump] |= states[reaction.source] > 0
         return possible
+
+    def targets_of(self, reaction: int, *, reflect: bool) -> np.ndarray:
+        """Find where a reaction of the model leads from each state. With `reflect`, it cannot leave the box."""
+        transition = self.process.order.tolist().index(reaction)
+        targets = self.targets[self._move_of.ravel()[self._reactions.index(transition)]]
+        return np.where(reflect & (targets >= self.size + LEAKS), np.arange(self.size), targets)
 
     @functools.cached_property
     def crossings(self) -> Floats:

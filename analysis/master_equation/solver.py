@@ -2,15 +2,13 @@
 
 This is the finite state projection of Munsky and Khammash (2006). Only the states within a box are kept, and the
 probability that leaks out of it is counted. That leak bounds the error of every probability inside. Each question is
-answered by the same loop, `_solve_on_growing_box`: solve, see which sides leak too much, push those out, solve again.
+answered by the same loop, `solve_on_growing_box`: solve, see which sides leak too much, push those out, solve again.
 """
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -23,21 +21,21 @@ from opioidsim.core.typing import Floats
 from opioidsim.core.validate import joined, positive_number
 from opioidsim.gillespie.process import Process
 from opioidsim.harness.execution.progress import reporting
+from opioidsim.harness.settings import horizon_of
 from opioidsim.ode.integrate import integrate
 
 from .distribution import Distribution
 from .generator import CLOCK, HIT, LEAKS, Chain
+from .interventions import check_counts, check_passage
+from .names import names_of
 from .quasi_stationary import Lifetime, check_fill
-from .state_space import Box, Limits, first_box
+from .state_space import Box, Limits, check_size, first_box, solve_on_growing_box
 from .uniformisation import MAX_WORK, TAIL, check_work, propagate
 
 TOLERANCE = 1e-6  # of a distribution's total
 RELATIVE_TOLERANCE = 1e-4  # of a probability of reaching zero, or of a mean time
-_MOST_WIDENINGS = 12
 _LOSS_WORTH_A_WARNING = 1e-3
 _WORST_MEAN_TIME_ERROR = 0.05  # a mean time with a larger relative error is not given at all
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -59,22 +57,6 @@ class Solution:
         return self.tallies[:, LEAKS:].sum(axis=1) + self.step_error
 
 
-def _solve_on_growing_box(solve: Callable[[Box], tuple[T, Floats, float]], box: Box) -> T:
-    """Widen the box until the error is small enough, or the work runs out.
-
-    `solve` returns an answer, the error that each side of the box causes, and the total error that is acceptable.
-    """
-    answer, errors, acceptable = solve(box)
-    with contextlib.suppress(LimitError):  # the last answer still stands, since it states its error
-        for _ in range(_MOST_WIDENINGS):
-            wider = box.widened(errors, acceptable)
-            if wider is None:
-                break
-            box = wider
-            answer, errors, acceptable = solve(box)
-    return answer
-
-
 class MasterEquation:
     """Solve the count process exactly instead of sampling it, for a small population.
 
@@ -92,11 +74,11 @@ class MasterEquation:
         The compartments whose emptying is asked about, which is called reaching zero. By default they are the
         model's `affected`.
     limits : mapping, optional
-        The range of some counts, as in `{"A": 50, "P": (10, 90)}`. A single number is the upper end. By default each
-        range is widened until its truncation does not matter.
+        The range of some counts, as in `{"A": 50, "P": (10, 90)}`. A single number is the upper end, and with
+        groups it holds for each part. By default each range is widened until its truncation does not matter.
     until : float, optional
         The horizon of `share_at_zero`. For `mean_time` and `quasi_stationary`, rates that vary are held from this time
-        on. By default it is the model's `until`.
+        on, and no later intervention happens. It may be a year. By default it is the model's `until`.
     max_events : float, optional
         The most work to allow in one solution, in multiplications of about a nanosecond. The default is 1e11.
     progress : bool or callable, optional
@@ -136,9 +118,11 @@ class MasterEquation:
         if network.events or not network.whole:
             cause = "events" if network.events else "a stoichiometry that is not whole"
             raise ModelError(f'{model.source}: has {cause}, which the master equation does not take. Use method "ssa".')
+        check_size(network)
+        check_counts(network)
         network.check_start()
         self.population = network.population
-        self.until = positive_number("until", until or model.until)
+        self.until = horizon_of(model, until) if until else model.until
         self._compartments = compartments
         self._limits = limits
         self._progress = progress
@@ -158,7 +142,7 @@ class MasterEquation:
         return watched(self.model, self.network, self._compartments)
 
     def _process(self, until: float) -> Process:
-        return Process(self.network, np.array([until]), until, quiet=True)
+        return Process(self.network, np.array([until]), until or self.until, quiet=True)
 
     def _solve_on_box(
         self, box: Box, times: Floats, stop: Sequence[int], timed: Sequence[int], *, reflect: bool = False
@@ -200,6 +184,8 @@ class MasterEquation:
     def _solve(self, times: Floats, *, stop: bool, timed: bool = False) -> Solution:
         """Solve on a box that is wide enough. With `stop` the process ends at zero, and `timed` counts time there."""
         watch = self._watch if stop or timed else ()
+        if stop:
+            check_passage(self.network, watch, self._start, times[-1])
 
         def attempt(box: Box) -> tuple[Solution, Floats, float]:
             solution = self._solve_on_box(box, times, watch if stop else (), watch)
@@ -214,7 +200,7 @@ class MasterEquation:
 
         key = times[-1], watch
         box = self._boxes.get(key) or first_box(self.network, self._start, times[-1], watch, self._limits)
-        solution = _solve_on_growing_box(attempt, box)
+        solution = solve_on_growing_box(attempt, box)
         self._boxes[key] = solution.chain.box
         return solution
 
@@ -274,7 +260,7 @@ class MasterEquation:
         Parameters
         ----------
         at : float
-            The time, in the model's unit of time.
+            The time, in the model's unit of time. With an `origin`, it may be a year or a date.
 
         Returns
         -------
@@ -288,9 +274,10 @@ class MasterEquation:
         LimitError
             If there are too many states, or the work would be past `max_events`.
         """
-        if at == 0:
+        at = self.model.model_time(at)
+        if at == 0 and not self.network.jumps(0.0):
             return self._distribution(self._start[:, None], np.ones(1), 0.0, time=0.0)
-        solution = self._solve(np.array([positive_number("at", at)]), stop=False)
+        solution = self._solve(np.array([0.0 if at == 0 else positive_number("at", at)]), stop=False)
         if solution.errors[-1] > _LOSS_WORTH_A_WARNING:
             warn(f"Truncation loses {solution.errors[-1]:.2g} of the probability. Widen the limits, or use ssa.")
         return self._distribution(solution.chain.states, solution.final, solution.errors[-1], time=float(at))
@@ -298,14 +285,14 @@ class MasterEquation:
     def _factored(self, box: Box) -> tuple[Lifetime, Floats, float]:
         """Factor the chain with its rates held, and say where that part of the process begins.
 
-        Rates that vary are followed up to `until` first. The second result is the probabilities of the states at that
+        Rates that vary and interventions are followed up to `until` first. The second result is the probabilities of the states at that
         time, and the third is the mean time that has passed by then without reaching zero.
         """
         if self._last is not None and self._last[0].chain.box is box:
             return self._last
         process, states = self._process(self.until), box.states()
         check_fill(states)
-        if self.network.varies_with_time:
+        if self.network.varies_with_time or process.jumps is not None:
             early = self._solve_on_box(box, np.array([self.until]), self._watch, (), reflect=True)
             chain, start, time_before = early.chain, early.final, float(early.tallies[-1, CLOCK])
         else:
@@ -330,7 +317,9 @@ class MasterEquation:
 
         def attempt(box: Box) -> tuple[tuple[Box, bool, float, float], Floats, float]:
             lifetime, start, time_before = self._factored(box)
-            certain = not lifetime.stuck.any()
+            certain = not (lifetime.stuck.any() and start.any())
+            if not certain and self.network.interventions and not start[lifetime.stuck].any():
+                raise ModelError(f'{self.model.source}: interventions leave the mean time unknown. Use "ssa".')
             if not certain:
                 # A side is wholly to blame if it blocks a way out of a state from which zero is out of reach.
                 time_after, errors = np.inf, np.sign(lifetime.by_side(lifetime.blocked * lifetime.stuck))
@@ -341,8 +330,11 @@ class MasterEquation:
                 errors = lifetime.errors(shares)
             return (box, certain, time_before + time_after, float(errors.sum())), errors, RELATIVE_TOLERANCE
 
-        box = first_box(self.network, self._start, self.until, self._watch, self._limits)
-        box, certain, time, error = _solve_on_growing_box(attempt, box)
+        if self.network.jumps(self.until):  # the box must be wide enough for wherever they lead
+            box = self._solve(np.array([self.until]), stop=True).chain.box
+        else:
+            box = first_box(self.network, self._start, self.until, self._watch, self._limits)
+        box, certain, time, error = solve_on_growing_box(attempt, box)
         if error > _WORST_MEAN_TIME_ERROR:
             raise LimitError(
                 f"The mean time to zero still grows with the truncation ({box.describe()}), and may be "
@@ -353,6 +345,7 @@ class MasterEquation:
     @property
     def starts_at_zero(self) -> bool:
         """Whether the compartments are already empty at the start."""
+        check_passage(self.network, self._watch, self._start, 0.0)
         return not self._start[list(self._watch)].any()
 
     @property
@@ -376,11 +369,11 @@ class MasterEquation:
     @functools.cached_property
     def quasi_stationary(self) -> Distribution:
         """The distribution in which the runs that have not yet reached zero settle."""
-        names = joined([self.network.species[i] for i in self._watch])
+        names = joined(names_of(self.network, self._watch))
         if self.starts_at_zero:
             raise ModelError(f"Nobody starts in {names}, so no run survives. Give a count.")
-        wide_box, certain, _, _ = self._mean
-        if not certain:
+        wide_box, _, _, _ = self._mean
+        if self._factored(wide_box)[0].stuck.any():
             raise ModelError(f"{names} may never empty, so there is no quasi-stationary law. Use distribution().")
 
         def attempt(box: Box) -> tuple[Distribution, Floats, float]:
@@ -390,7 +383,7 @@ class MasterEquation:
             distribution = self._distribution(lifetime.chain.states, shares, errors.sum(), decay_rate=decay_rate)
             return distribution, errors, TOLERANCE
 
-        return _solve_on_growing_box(attempt, wide_box)
+        return solve_on_growing_box(attempt, wide_box)
 
 
 master_equation = MasterEquation

@@ -5,34 +5,38 @@ state, since conservation laws tie the counts together. In a closed population w
 *free*, and the fourth follows from them. So states are listed by their free counts alone.
 
 The first box holds every state, if they are few. Otherwise it covers what the linear-noise approximation expects, and
-`solver.py` widens it wherever too much probability leaks out.
+`solve_on_growing_box` widens it wherever too much probability leaks out.
 """
 
 import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import linprog
 
 from opioidsim.core.errors import LimitError, OpioidsimError, SettingsError, shorten
+from opioidsim.core.expressions.tree import ONE, Expr
+from opioidsim.core.lowering.parts import require_parts, widest_first
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.rates.reachability import possible_reactions
 from opioidsim.core.typing import Floats
-from opioidsim.core.validate import pick
 from opioidsim.ode.linear_noise import noise_along
 
 MAX_STATES = 2_000_000
 MAX_NUMBERS = 60_000_000  # states times compartments and transitions
+MAX_SPECIES, MAX_REACTIONS = 200, 1_000  # past these, even choosing a box would take minutes
 INSTEAD = 'Use method "ssa", or "splitting" for a rare event; or a smaller population'
 _WHOLE_SPACE = 20_000  # so few states are not worth truncating
 _DEVIATIONS = 6.0  # the first box reaches this many standard deviations from the mean
 _MARGIN = 8.0  # and this many people further, since a small count has a longer tail than a normal one
 _GROWTH, _LEAST_GROWTH = 0.25, 4  # a side that leaks is pushed out by this share of the width, or by so many people
+_MOST_WIDENINGS = 12
 
+T = TypeVar("T")
 Limits = Mapping[str, int | tuple[int, int]] | None
 
 
@@ -132,13 +136,48 @@ class Box:
         return np.repeat(states, lengths, axis=1) + slope * changes
 
 
+def solve_on_growing_box(solve: Callable[[Box], tuple[T, Floats, float]], box: Box) -> T:
+    """Widen the box until the error is small enough, or the work runs out.
+
+    `solve` returns an answer, the error that each side of the box causes, and the total error that is acceptable.
+    """
+    answer, errors, acceptable = solve(box)
+    with contextlib.suppress(LimitError):  # the last answer still stands, since it states its error
+        for _ in range(_MOST_WIDENINGS):
+            wider = box.widened(errors, acceptable)
+            if wider is None:
+                break
+            box = wider
+            answer, errors, acceptable = solve(box)
+    return answer
+
+
+def check_size(network: ReactionNetwork) -> None:
+    """Refuse at once a model that is far too large for its states to be listed."""
+    species, reactions = len(network.species), len(network.reactions)
+    if species > MAX_SPECIES or reactions > MAX_REACTIONS:
+        raise LimitError(
+            f"{network.source}: has {species:,} compartments and {reactions:,} transitions, counting each group, and "
+            f'the master equation takes at most {MAX_SPECIES} and {MAX_REACTIONS:,}. Use method "ssa", or fewer groups.'
+        )
+
+
+def intervention_rates(network: ReactionNetwork) -> dict[str, Expr]:
+    """Give a rate of 1 to each move that an intervention can make, so that `possible_reactions` sees it."""
+    rates = {}
+    for jump in network.jumps():
+        amounts = jump.shares if len(jump.shares) else np.full(len(jump.reactions), np.rint(jump.count))
+        rates |= {network.reactions[j].name: ONE for j in jump.reactions[amounts > 0]}
+    return rates
+
+
 def first_box(network: ReactionNetwork, start: Floats, horizon: float, watch: Sequence[int], limits: Limits) -> Box:
     """Choose the box to try first: every state if they are few, and otherwise those expected up to the horizon.
 
     The watched compartments always reach down to zero, and the user's `limits` stay as they are.
     """
     from_start = dataclasses.replace(network, initial=start)
-    changes = network.stoichiometry[:, possible_reactions(from_start)]
+    changes = network.stoichiometry[:, possible_reactions(from_start, rates=intervention_rates(network))]
     constant = ~changes.any(axis=1)
     outer = np.column_stack([np.where(constant, start, 0.0), _largest_counts(changes, start)])
     limited = _read_limits(network, start, watch, limits)
@@ -191,8 +230,12 @@ def _read_limits(
     if limits is not None and not isinstance(limits, Mapping):
         raise SettingsError(f'limits must be a mapping, as in {{"A": 50}}, not {shorten(limits)}.')
     ranges = {}
-    for key, limit in (limits or {}).items():
-        index = pick({name: i for i, name in enumerate(network.species)}, key, "compartment")
+    given = limits or {}
+    by_part = {
+        part: given[key] for key in widest_first(given) for part in require_parts(key, network.species, "compartment")
+    }
+    for key, limit in by_part.items():
+        index = network.species.index(key)
         ends: Any = tuple(limit) if isinstance(limit, tuple | list) else (0, limit)
         if len(ends) != 2 or not all(isinstance(end, numbers.Real) and end % 1 == 0 for end in ends):
             raise SettingsError(f"The limit of {key} must be a whole number, or a pair of them, not {shorten(limit)}.")

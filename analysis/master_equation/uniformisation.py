@@ -11,8 +11,10 @@ series has about L t terms. For few states and a long time, it is cheaper to squ
 
 Rates that change smoothly with time are followed by the fourth-order method of Blanes and Moan (2006). It replaces a
 step by two half steps, each under constant rates that mix the rates at the step's two Gauss points.
+No step spans an intervention: see `interventions.py`.
 """
 
+import collections
 import itertools
 import math
 from collections.abc import Iterator
@@ -27,6 +29,7 @@ from opioidsim.core.typing import Floats
 from opioidsim.gillespie.process import Process
 
 from .generator import CLOCK, Chain
+from .interventions import intervene
 from .state_space import INSTEAD
 
 MAX_WORK = 1e11  # in products of a matrix entry with a probability, of about a nanosecond each
@@ -35,6 +38,7 @@ TAIL = 1e-30  # the most that cutting off one Poisson series can lose
 # The model of cost, in the unit of MAX_WORK.
 _CALL_WORK = 8_000  # the overhead of one call to SciPy
 _SET_UP_WORK = 30  # for each entry, to evaluate the rates and build the matrix
+_MOVE_WORK = 10  # for each state, to move one person in an intervention
 _DENSE_SPEED_UP = 20  # a dense product is so much faster for each entry than a sparse one
 _MOST_DENSE_STATES = 2_500
 _SAMPLED_STATES, _SAMPLED_STEPS = 2_000, 64  # from which the work is estimated
@@ -73,8 +77,9 @@ def _work(states: int, entries: float, mean_jumps: float) -> tuple[float, float]
 def _steps(process: Process, until: float, per_segment: int, breaks: Floats) -> Iterator[_Step]:
     """Cut the time into steps. A segment with constant rates is one step. In any other, no step spans a break."""
     schedule, formulas = process.kinetics.schedule, process.kinetics.formulas
-    for segment in range(schedule.segment(until) + 1):
-        start, end = schedule.edges[segment], min(schedule.edges[segment + 1], until)
+    cuts = np.union1d(schedule.edges, [] if process.jumps is None else process.jumps.times)
+    for start, end in itertools.pairwise([*cuts[cuts < until], until]):
+        segment = schedule.segment(start)
         forcing_bounds = schedule.table[segment, len(formulas.coefficients) : formulas.width]  # low, high, low, ...
         if (forcing_bounds[::2] == forcing_bounds[1::2]).all():
             yield _Step(segment, start, end, varying=False)
@@ -101,7 +106,9 @@ def check_work(process: Process, states: Floats, times: Floats, steps_per_segmen
         mean_jumps = np.max(totals, where=np.isfinite(totals), initial=0.0) * (end - start)
         parts = 2 if varying else 1
         work += parts * (min(_work(count, entries, mean_jumps / parts)) + _SET_UP_WORK * entries)
-    work = work * len(steps) / len(some_steps)
+    work = work * len(steps) / max(len(some_steps), 1)
+    if process.jumps is not None:  # each moves the probabilities once for each person who could move
+        work += _MOVE_WORK * (count + _CALL_WORK) * states.max(axis=1)[process.jumps.sources].sum()
     if work > limit:
         raise LimitError(
             f"The master equation has {count:,} states, and reaching t = {times[-1]:g} is about {work:.1e} steps of "
@@ -127,6 +134,15 @@ def propagate(
     tallies = np.zeros((len(times), chain.tallies))
     allowed = ~chain.leaving if reflect else 1.0
     breaks = np.union1d(times, chain.crossings) if chain.process.thinned else times
+    jumps = collections.deque(chain.process.network.jumps(times[-1]))
+
+    def after_interventions(vector: Floats, time: float) -> Floats:
+        while jumps and jumps[0].time <= time:
+            vector = intervene(chain, jumps.popleft(), vector, reflect=reflect)
+            tallies[times == time] = vector[chain.size :]
+        return vector
+
+    vector = after_interventions(vector, 0.0)
     for segment, start, end, varying in _steps(chain.process, times[-1], steps_per_segment, breaks):
         span = end - start
         if span <= 0:
@@ -147,6 +163,7 @@ def propagate(
             spans = np.append(times[due] - start, span)
             vector, tallies_by_span = _advance(chain, rates, clock_rates, vector, spans, report)
             tallies[due] = tallies_by_span[:-1]
+        vector = after_interventions(vector, end)
     return tallies, vector[: chain.size]
 
 

@@ -165,6 +165,7 @@ def _basis(result: Extinction) -> str:
 def _print_side_by_side(results: Sequence[Extinction]) -> None:
     """Print a row for each method, and one for the branching process if it applies."""
     from opioidsim.app.plots.extinction import branching_theory
+    from opioidsim.core.lowering.parts import totals
 
     first = results[0]
     heading = f"{first.model.name}: {first.event}, N = {first.population:,}"
@@ -182,11 +183,17 @@ def _print_side_by_side(results: Sequence[Extinction]) -> None:
         rows.append(
             ["branching", f"{process.probability_by(first.until):.4g}", "", "", "", "", "the limit of a large N"]
         )
-    numbers = [f"probability by t = {first.until:g}", "low", "high", "median time", "share of time at zero"]
+    numbers = [
+        f"probability by {first.model.time_text(first.until)}",
+        "low",
+        "high",
+        "median time",
+        "share of time at zero",
+    ]
     print_table(["method", *numbers, "basis"], rows, right=range(1, 1 + len(numbers)))
     say()
     if process is not None:
-        cases = ", ".join(f"{count:,} in {name}" for name, count in process.cases.items() if count)
+        cases = ", ".join(f"{count:,} in {name}" for name, count in totals(process.cases).items() if count)
         say(f"In a large population, the first cases ({cases}) die out with probability {process.probability:.4g}.")
 
 

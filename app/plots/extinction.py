@@ -16,6 +16,7 @@ from opioidsim.analysis.extinction.branching import Branching
 from opioidsim.analysis.extinction.result import Extinction
 from opioidsim.analysis.master_equation.distribution import Distribution
 from opioidsim.core.errors import OpioidsimError
+from opioidsim.core.lowering.parts import by_whole, split_name
 
 from .style import (
     METHOD_COLOURS,
@@ -25,7 +26,7 @@ from .style import (
     legend_below,
     panels,
     spaced_indices,
-    time_label,
+    time_axis,
 )
 
 _MOST_STEPS = 2_000  # points drawn of one curve
@@ -91,7 +92,8 @@ def plot_extinction(result: Extinction, *others: Extinction) -> Figure:
     right.set_ylim(*_probability_limits(results, smallest_drawn))
     right.set(ylabel="Probability so far, with its interval", yscale="log")
     for axes in (left, right):
-        axes.set(xlabel=time_label(result.model), xlim=(0, result.until))
+        axes.set_xlim(0, result.until)
+        time_axis(axes, result.model)
     legend_below(figure, left)
     return figure
 
@@ -142,7 +144,7 @@ def plot_distribution(distribution: Distribution, compartments: str | Sequence[s
     distribution : Distribution
         A distribution from the master equation.
     compartments : str or sequence of str, optional
-        The compartments to plot. By default it is all of them, up to 24.
+        The compartments to plot, or parts such as "A[young]". By default it is every total, up to 24.
 
     Returns
     -------
@@ -162,17 +164,18 @@ def plot_distribution(distribution: Distribution, compartments: str | Sequence[s
     >>> round(float(sum(bar.get_height() for bar in figure.axes[0].patches)), 2)
     1.0
     """
-    names, remark = choose_panels(compartments, list(distribution.counts))
+    names, remark = choose_panels(compartments, list(by_whole(distribution.counts)))
     marginals = [distribution.marginal(name) for name in names]
-    colours = compartment_colours(distribution.counts)
+    colours = compartment_colours(by_whole(distribution.counts))
     figure, grid = panels(len(names), distribution.describe() + remark)
     for axes, name, marginal in zip(grid, names, marginals, strict=True):
         visible = marginal.index[marginal > 1e-4 * marginal.max()]  # the tails beyond these are under a pixel high
         probabilities = marginal.loc[visible[0] : visible[-1]]
+        colour = colours.get(name) or colours[split_name(name)[0]]
         if len(probabilities) <= _MOST_BARS:
-            axes.bar(probabilities.index, probabilities, color=colours[name])
+            axes.bar(probabilities.index, probabilities, color=colour)
         else:
-            axes.fill_between(probabilities.index, probabilities, step="mid", color=colours[name], linewidth=0)
+            axes.fill_between(probabilities.index, probabilities, step="mid", color=colour, linewidth=0)
         axes.set_ylim(0, None)
         label_histogram(axes, distribution.model, name, "Probability")
     return figure
