@@ -285,8 +285,8 @@ class MasterEquation:
     def _factored(self, box: Box) -> tuple[Lifetime, Floats, float]:
         """Factor the chain with its rates held, and say where that part of the process begins.
 
-        Rates that vary and interventions are followed up to `until` first. The second result is the probabilities of the states at that
-        time, and the third is the mean time that has passed by then without reaching zero.
+        Rates that vary and interventions are followed up to `until` first. The second result is the probabilities of
+        the states then, and the third is the mean time that has passed by then without reaching zero.
         """
         if self._last is not None and self._last[0].chain.box is box:
             return self._last

@@ -24,6 +24,7 @@ from opioidsim.core.lowering.parts import require_parts, widest_first
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.rates.reachability import possible_reactions
 from opioidsim.core.typing import Floats
+from opioidsim.ode.integrate import integrate
 from opioidsim.ode.linear_noise import noise_along
 
 MAX_STATES = 2_000_000
@@ -207,7 +208,21 @@ def _expected_ranges(network: ReactionNetwork, horizon: float) -> Floats:
         sd = np.sqrt(np.abs([np.diag(noise.covariance) for noise in path]))
         ranges[:, 0] = np.fmin(ranges[:, 0], (means - _DEVIATIONS * sd).min(axis=0))
         ranges[:, 1] = np.fmax(ranges[:, 1], (means + _DEVIATIONS * sd).max(axis=0) + _MARGIN)
+    if network.jumps(horizon):
+        counts = _counts_around_interventions(network, horizon)
+        reach = _DEVIATIONS * np.sqrt(np.ptp(counts, axis=1)) + _MARGIN  # a binomial varies less than a Poisson number
+        ranges[:, 0] = np.fmin(ranges[:, 0], counts.min(axis=1) - reach)
+        ranges[:, 1] = np.fmax(ranges[:, 1], counts.max(axis=1) + reach)
     return np.rint(ranges)
+
+
+def _counts_around_interventions(network: ReactionNetwork, horizon: float) -> Floats:
+    """Find the ODE's counts at the start, and just before and after each intervention, with a column for each."""
+    times = np.array([jump.time for jump in network.jumps(horizon)])
+    with contextlib.suppress(OpioidsimError):
+        path = integrate(network, np.union1d(times * (1 - 1e-9), times), rtol=1e-6, check=False)
+        return np.column_stack([network.initial, path.counts[:, 0]])
+    return network.initial[:, None]
 
 
 def _largest_counts(changes: Floats, start: Floats) -> Floats:

@@ -8,6 +8,7 @@ from scipy import linalg, optimize, stats
 from support import LEVEL, assert_mean, chain, simulate
 
 import opioidsim as osim
+from opioidsim.analysis.extinction.absorbing import ways_back_from_zero
 
 pytestmark = pytest.mark.filterwarnings("ignore::opioidsim.OpioidsimWarning")
 MIXING = np.array([[0.7, 0.3], [0.1, 0.9]])
@@ -198,3 +199,12 @@ def test_a_large_model_is_refused_by_the_methods_that_cannot_scale():
         osim.extinction(model, method="exact")
     with pytest.raises(osim.LimitError, match="branching process takes at most 500"):
         osim.branching(model)
+
+
+def test_the_rates_of_agents_are_read_in_each_group():
+    """Only agents can become cases with nobody near."""
+    model = towns(transitions={"alone": {"from": "S", "to": "A", "rate": 0, "agent_rate": "0.1 * since_entry"}})
+    network = model.network()
+    watch = [i for i, name in enumerate(network.species) if name.startswith("A")]
+    assert ways_back_from_zero(model, network, watch) == ()
+    assert ways_back_from_zero(model, network, watch, follows_people=True) == ("alone",)
