@@ -8,218 +8,40 @@ where J is the ODE's Jacobian, and D is the sum over the transitions of a_j v_j 
 the change in the counts. At a stable equilibrium the left side is zero, and the covariance at a lag s is exp(J s) C.
 Means and variances both grow in proportion to N, so the relative spread falls as 1 / sqrt(N).
 
-`ode/linear_noise.py` solves these equations. This module checks the settings, and labels the result.
+`ode/linear_noise.py` solves these equations.
+This module checks the settings, and `noise_result.py` labels the result.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import linalg, optimize, special
+from scipy import optimize
 
-from opioidsim.core.errors import LimitError, ModelError, SettingsError, shorten, warn
+from opioidsim.core.errors import LimitError, ModelError, SettingsError, warn
+from opioidsim.core.lowering.parts import by_whole
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import ModelLike, as_model
+from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.model.schema_base import MAX_POPULATION
 from opioidsim.core.rates.kinetics import Kinetics
 from opioidsim.core.rates.thresholds import LANDMARK
-from opioidsim.core.results.display import Shown, draw
 from opioidsim.core.typing import Floats
-from opioidsim.core.validate import fraction, pick, positive_number
+from opioidsim.core.validate import positive_number
 from opioidsim.harness.settings import output_grid
-from opioidsim.ode.linear_noise import Noise, noise_along, noise_at_rest
+from opioidsim.ode.jump_slopes import refuse_lasting_interventions
+from opioidsim.ode.linear_noise import Noise, check_size, noise_along, noise_at_rest
 from opioidsim.ode.steady_states.long_run import stable_rest
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .noise_result import MAX_TIMES, LinearNoise, normal_deviations
 
-MAX_TIMES = 10_000
 FEW_PEOPLE = 10  # a count with a smaller mean is far from normal
+_MOST_NUMBERS = 100_000_000  # in the covariance matrices of all the times
 _STEPS = 1_024  # along a path
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class LinearNoise(Shown):
-    """The means and covariances of the counts, by the linear-noise approximation. `linear_noise` returns one.
-
-    At equilibrium, `mean`, `variance`, `sd` and `spread` are each a `pandas.Series` by compartment, so that
-    `variance["A"]` is a number. Along a path, each is a `pandas.DataFrame` with a row for each time.
-
-    Attributes
-    ----------
-    model : Model or ReactionModel
-        The model.
-    population : int
-        The population size N.
-    compartments : tuple of str
-        The compartments, in the order of the arrays.
-    times : ndarray or None
-        The output times along a path, or None at equilibrium.
-    means : ndarray
-        The mean counts, in people. Along a path, time is the first axis.
-    matrix : ndarray
-        The covariance matrix, in people squared. Along a path, time is the first axis.
-    jacobian : ndarray
-        The ODE's Jacobian, at the equilibrium or at the last time.
-
-    Examples
-    --------
-    >>> import opioidsim as osim
-    >>> noise = osim.linear_noise("spar", population=10_000)
-    >>> low, high = noise.band(0.95)
-    >>> print(f"{noise.mean['A']:.0f} people, and 95% of runs have {low['A']:.0f} to {high['A']:.0f}")
-    124 people, and 95% of runs have 102 to 146
-    """
-
-    model: AbstractModel
-    population: int
-    compartments: tuple[str, ...]
-    times: Floats | None
-    means: Floats
-    matrix: Floats
-    jacobian: Floats
-
-    def __repr__(self) -> str:
-        return f"<Linear noise of {self.describe()}>"
-
-    def describe(self) -> str:
-        """Name the model, the population and the horizon.
-
-        Returns
-        -------
-        str
-            One line, such as a plot's title.
-        """
-        where = "at equilibrium" if self.times is None else f"to t = {self.times[-1]:g}"
-        return f"{self.model.name}: N = {self.population:,}, {where}"
-
-    def _labelled(self, values: Floats) -> Any:
-        if self.times is None:
-            return pd.Series(values, pd.Index(self.compartments, name="compartment"))
-        return pd.DataFrame(values, pd.Index(self.times, name="time"), list(self.compartments))
-
-    @property
-    def mean(self) -> Any:
-        """The mean count of each compartment, which is the value that the ODE gives."""
-        return self._labelled(self.means)
-
-    @property
-    def variance(self) -> Any:
-        """The variance of each count, in people squared."""
-        return self._labelled(np.maximum(np.diagonal(self.matrix, axis1=-2, axis2=-1), 0.0))
-
-    @property
-    def sd(self) -> Any:
-        """The standard deviation of each count, in people."""
-        return self.variance**0.5
-
-    @property
-    def spread(self) -> Any:
-        """The standard deviation as a share of the mean."""
-        return self.sd / self.mean
-
-    @property
-    def covariance(self) -> pd.DataFrame:
-        """The covariances, as a table of compartments. Along a path, `covariance.loc[t]` is that table at time t."""
-        names = list(self.compartments)
-        if self.times is None:
-            return pd.DataFrame(self.matrix, names, names)
-        rows = pd.MultiIndex.from_product([self.times, names], names=["time", "compartment"])
-        return pd.DataFrame(self.matrix.reshape(-1, len(names)), rows, names)
-
-    def band(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Give the range of counts that holds some share of runs.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            The share of runs, between 0 and 1.
-
-        Returns
-        -------
-        low, high : pandas.Series or pandas.DataFrame
-            The ends of the range in people, in the same form as `mean`. The low end is never negative.
-
-        Raises
-        ------
-        SettingsError
-            If `level` is out of range.
-        """
-        half_width = _normal_deviations(level) * self.sd
-        return (self.mean - half_width).clip(lower=0.0), self.mean + half_width
-
-    def autocorrelation(self, lags: ArrayLike) -> pd.DataFrame:
-        """Give each count's correlation with itself some time later, at equilibrium.
-
-        Parameters
-        ----------
-        lags : array_like
-            The differences in time, in the model's unit of time.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each lag, and a column for each compartment.
-
-        Raises
-        ------
-        SettingsError
-            If this is the noise along a path, or the lags are not up to 10,000 finite numbers.
-        """
-        if self.times is not None:
-            raise SettingsError("Autocorrelation belongs to the equilibrium. Call linear_noise without until or times.")
-        try:
-            lag_values = np.array(lags, dtype=float).ravel()
-        except (TypeError, ValueError):
-            lag_values = np.array([np.nan])
-        if not np.isfinite(lag_values).all() or len(lag_values) > MAX_TIMES:
-            raise SettingsError(f"lags must be up to {MAX_TIMES:,} finite numbers, not {shorten(lags)}.")
-        lagged = [np.diag(linalg.expm(self.jacobian * abs(lag)) @ self.matrix) for lag in lag_values]
-        return (
-            pd.DataFrame(lagged, pd.Index(lag_values, name="lag"), list(self.compartments)) / self.variance.to_numpy()
-        )
-
-    def to_frame(self) -> pd.DataFrame:
-        """List the noise in a table.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each compartment, and along a path for each time, with `mean`, `sd`, `spread`, and the 95% band
-            from `low` to `high`.
-        """
-        low, high = self.band()
-        columns = {"mean": self.mean, "sd": self.sd, "spread": self.spread, "low": low, "high": high}
-        if self.times is not None:
-            columns = {key: table.rename_axis(columns="compartment").unstack() for key, table in columns.items()}
-        return pd.DataFrame(columns).reset_index()
-
-    def plot(self, compartments: str | Sequence[str] | None = None) -> Figure:
-        """Draw the 95% band along a path, or the autocorrelation at equilibrium.
-
-        Parameters
-        ----------
-        compartments : str or sequence of str, optional
-            The compartments to draw, if not all of them.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure.
-        """
-        return draw("plot_noise", self, compartments)
-
-
-def _normal_deviations(level: float) -> float:
-    """Count the standard deviations, either side of the mean, that hold this share of a normal distribution."""
-    return float(special.ndtri((1 + fraction("level", level)) / 2))
 
 
 def _warn_of_near_switch(noise: Noise, population: int) -> None:
@@ -245,6 +67,22 @@ def _warn_of_near_switch(noise: Noise, population: int) -> None:
             return
 
 
+def _warn_of_small_groups(model: AbstractModel, network: ReactionNetwork, means: Floats) -> None:
+    """Warn if a group that mixes ends with a handful of people, since its shares then scatter far too widely."""
+    if network.strata == 1 or not model.declaration.mixing:  # type: ignore[attr-defined]
+        return
+    sizes = means.reshape(-1, network.strata).sum(axis=0)
+    if ((sizes > 0) & (sizes < FEW_PEOPLE)).any():
+        warn(
+            f"At N = {network.population:,}, a group that mixes with others ends with fewer than {FEW_PEOPLE} people, "
+            "so this noise is rough. Check it with ssa."
+        )
+
+
+def _in_totals(noise: LinearNoise, network: ReactionNetwork) -> LinearNoise:
+    return noise.of(list(by_whole(network.species))) if network.strata > 1 else noise
+
+
 def linear_noise(
     model: ModelLike,
     *,
@@ -268,7 +106,7 @@ def linear_noise(
     population : int, optional
         The population size N. By default it is the model's.
     until : float, optional
-        The end of the path, in the model's unit of time.
+        The end of the path, in the model's unit of time, or as a year if it has an origin.
     times : array_like, optional
         Increasing output times along the path.
     points : int, optional
@@ -286,7 +124,7 @@ def linear_noise(
     SettingsError
         If a setting is out of range.
     LimitError
-        If there are more than 10,000 output times.
+        If there are more than 10,000 output times, or more than 300 compartments, counting each group.
 
     Examples
     --------
@@ -305,20 +143,29 @@ def linear_noise(
     network = (model if along_path else model.at_rest()).network(population)
     if network.events:
         raise ModelError(f"{model.source}: has events, which the linear-noise approximation cannot follow. Use ssa.")
+    check_size(network)
+    most_times = _MOST_NUMBERS // len(network.species) ** 2
+    if network.strata > 1 and len(grid) > most_times:
+        raise LimitError(f"The linear noise of so many groups takes up to {most_times:,} times. Ask for fewer.")
     Kinetics(network, grid[-1] or 1.0).check_stochastic()
     if along_path:
         path = noise_along(network, grid, _STEPS, shifts=False, precise=True)
         means = np.array([noise.mean for noise in path])
         matrix = np.array([noise.covariance for noise in path])
         _warn_of_near_switch(path[-1], network.population)
-        return LinearNoise(model, network.population, network.species, grid, means, matrix, path[-1].jacobian)
+        _warn_of_small_groups(model, network, means[-1])
+        parts = LinearNoise(model, network.population, network.species, grid, means, matrix, path[-1].jacobian)
+        return _in_totals(parts, network)
+    refuse_lasting_interventions(model, network, "Give until, for the noise along the path.")
     reached = stable_rest(model, network, "So it has no stationary noise. Give until, for the noise along the path.")
     state = reached.state
     rest = noise_at_rest(reached.network, state)
     _warn_of_near_switch(rest, network.population)
     # A compartment that nobody is in has no variance, whatever the rounding says.
     matrix = rest.covariance * np.outer(state > 0, state > 0)
-    return LinearNoise(model, network.population, network.species, None, state, matrix, rest.jacobian)
+    _warn_of_small_groups(model, network, state)
+    parts = LinearNoise(model, network.population, network.species, None, state, matrix, rest.jacobian)
+    return _in_totals(parts, network)
 
 
 def smallest_population(
@@ -340,7 +187,7 @@ def smallest_population(
     model : Model, ReactionModel, str or path
         The model, the name of a built-in one, or the path of a model file.
     compartment : str
-        The compartment.
+        The compartment, one group's part of it such as "A[young]", or a sum such as "A + R".
     spread : float
         The largest spread to allow, as a share of the mean: 0.1 is 10%.
     level : float, optional
@@ -369,15 +216,25 @@ def smallest_population(
     8086
     """
     model = as_model(model)
-    target = positive_number("spread", spread) / (1.0 if level is None else _normal_deviations(level))
+
+    def noise_at(population: int) -> LinearNoise:
+        return linear_noise(model, population=population, until=until, times=times)
+
+    return least_population(model, noise_at, compartment, spread, level)
+
+
+def least_population(
+    model: AbstractModel, noise_at: Callable[[int], LinearNoise], compartment: str, spread: float, level: float | None
+) -> int:
+    """Do as `smallest_population`, with a function from N to the noise, which several compartments may share."""
+    target = positive_number("spread", spread) / (1.0 if level is None else normal_deviations(level))
     least_mean: dict[int, float] = {}  # for each population that was tried
 
     @functools.cache
     def excess(population: int) -> float:
         """Find the factor by which N would have to grow, if the spread fell as 1 / sqrt(N)."""
-        noise = linear_noise(model, population=population, until=until, times=times)
-        mean = np.atleast_1d(pick(dict(noise.mean), compartment, "compartment"))
-        sd = np.atleast_1d(pick(dict(noise.sd), compartment, "compartment"))
+        noise = noise_at(population).of([compartment])
+        mean, sd = noise.mean.to_numpy().ravel(), noise.sd.to_numpy().ravel()
         occupied = mean > 0
         if not occupied.any():
             when, hint = ("at equilibrium", ", or give until") if noise.times is None else ("throughout", "")

@@ -17,6 +17,8 @@ Reading order:
    `large/` does that with sparse matrices, for a model with thousands of transitions.
 4. `steady_states/` finds equilibria, their stability, R0 and bifurcation diagrams.
 5. `elasticity.py` says how an output responds to each parameter, by `sensitivity_equations.py`.
+   `elasticity_inputs.py` sets up its inputs, and `accumulator.py` follows the flows and outputs in it.
 6. `linear_noise.py` says how far stochastic runs scatter about the ODE.
+   Both of these use `jump_slopes.py` at an intervention, and `empty_groups.py` where groups mix.
 7. `batch/` is a second, compiled solver, for sweeps over many parameter values.
 """

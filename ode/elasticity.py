@@ -1,8 +1,8 @@
 """Elasticities: by how many percent an output changes when an input changes by one percent.
 
 The elasticity of an output y to an input p is (p / y) dy/dp. It has no unit, so inputs of all kinds can be compared.
-This module sets up the inputs and makes the table. The derivatives come from `sensitivity_equations.py`, in two
-independent ways, so that each checks the other.
+This module makes the table, for the inputs of `elasticity_inputs.py`. The derivatives come from
+`sensitivity_equations.py`, in two independent ways, so that each checks the other.
 """
 
 from __future__ import annotations
@@ -16,19 +16,19 @@ from numpy.typing import ArrayLike
 from opioidsim.core.errors import LimitError, ModelError, SettingsError, warn
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import ModelLike, as_model
-from opioidsim.core.model.compartmental import Model
 from opioidsim.core.model.reaction_network import ReactionNetwork
-from opioidsim.core.model.selection import read_output
-from opioidsim.core.model.varied_inputs import Inputs, all_inputs
+from opioidsim.core.model.selection import Terms, read_terms
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import choice, output_times
 
+from .elasticity_inputs import input_directions, with_factors
 from .integrate import integrate
+from .jump_slopes import refuse_lasting_interventions
 from .sensitivity_equations import Directions, Tangents, at_rest
 from .steady_states.long_run import Rest, stable_rest
+from .vector_field import MOST_SMALL_REACTIONS, MOST_SMALL_SPECIES, is_large
 
 MAX_TIMES = 2_000
-_NUDGE = 1e-4  # the relative change of an input, by which the values that follow from it are differentiated
 _AGREEMENT = 1e-5  # how far the two methods may differ without a warning
 _ROUNDING = 1e-11  # a smaller elasticity is shown as 0
 
@@ -45,47 +45,11 @@ class _Derivatives(NamedTuple):
     adjoint: Floats
 
 
-def _with_factors(model: AbstractModel) -> tuple[AbstractModel, dict[str, str]]:
-    """Put a factor of 1 on each parameter that is an expression, so that it can be varied like a number.
-
-    Return the new model, and the parameter that each factor belongs to.
-    """
-    formulas = [key for key in model.parameters if key not in model.constants]
-    if not formulas or not isinstance(model, Model):
-        return model, {}
-    tables = model.to_dict()
-    taken = [*model.parameters, *model.compartments, *model.agents.traits]
-    stem = "factor_"
-    while any(name.startswith(stem) for name in taken):
-        stem += "_"
-    factors = {f"{stem}{k}": key for k, key in enumerate(formulas)}
-    for factor, key in factors.items():
-        tables["parameters"][key]["value"] = f"{factor} * ({tables['parameters'][key]['value']})"
-        tables["parameters"][factor] = {"value": 1.0}
-    return model.redeclared(tables), factors
-
-
-def _directions(model: AbstractModel, network: ReactionNetwork, base: dict[str, float]) -> Directions:
-    """Return how the network's values and its start change with the logarithm of each input.
-
-    Each input is nudged by itself, since in SBML a start may follow from a parameter.
-    """
-    up_and_down = np.array([1, -1])
-    values, starts = [], []
-    for key, value in base.items():
-        inputs = Inputs(model, [key], network.population)
-        nudged_values, nudged_starts = inputs.unchecked_at(value * (1 + _NUDGE * up_and_down[None]))
-        values.append([np.broadcast_to(nudged_values[name], 2) for name in network.values])
-        starts.append(nudged_starts)
-    return Directions(
-        values=(np.array(values) @ up_and_down).T / (2 * _NUDGE),
-        initial=(np.array(starts) @ up_and_down).T / (2 * _NUDGE),
-    )
-
-
 def _resting(model: AbstractModel, network: ReactionNetwork) -> Rest:
     """Return the stable equilibrium that the start reaches, unless it lies on a switch."""
-    rest = stable_rest(model, network, "Give a time, as in at=10 (--until 10).")
+    otherwise = "Give a time, as in at=10 (--until 10)."
+    refuse_lasting_interventions(model, network, otherwise)
+    rest = stable_rest(model, network, otherwise)
     touched = rest.regime.touched(0.0, rest.state)
     if touched:
         raise ModelError(
@@ -95,6 +59,17 @@ def _resting(model: AbstractModel, network: ReactionNetwork) -> Rest:
     return rest
 
 
+def _check_size(network: ReactionNetwork) -> None:
+    """Refuse a large model. The equations here use dense matrices, and a formula for each of their entries."""
+    has_too_many = len(network.species) > MOST_SMALL_SPECIES or len(network.reactions) > MOST_SMALL_REACTIONS
+    if has_too_many or (network.strata > 1 and is_large(network)):
+        raise LimitError(
+            f"{network.source}: is too large for elasticities, which take up to {MOST_SMALL_SPECIES:,} compartments "
+            f"and {MOST_SMALL_REACTIONS:,} transitions, counting each group, and fewer if all the groups mix. "
+            "Use sobol or prcc, or fewer groups."
+        )
+
+
 def elasticities(
     model: ModelLike,
     output: str | Sequence[str],
@@ -102,27 +77,32 @@ def elasticities(
     at: ArrayLike | None = None,
     method: str = "both",
     population: int | None = None,
+    groups: bool = False,
 ) -> Any:
     """Work out by how many percent an output of the ODE changes when each input changes by one percent.
 
-    The inputs are the parameters and the starting shares. The result is local: it holds for small changes about the
-    model's values. For whole ranges of values, use `sobol` or `prcc`.
+    The inputs are the parameters and the starting shares. A formula or a table is scaled as a whole. The result is
+    local: it holds for small changes about the model's values. For whole ranges, use `sobol` or `prcc`.
 
     Parameters
     ----------
     model : Model, ReactionModel, str or path
         A model, the name of a built-in one, or a model file.
     output : str or sequence of str
-        A compartment, a transition (for its events so far), or a sum of them, as in `"A + R"` or `["A", "R"]`.
+        A compartment, a transition (for its events so far), one of the model's outputs, or a sum of them, as in
+        `"A + R"` or `["A", "R"]`.
     at : float or array_like, optional
-        A time, or up to 2,000 increasing times, in the model's unit. By default, and with `"equilibrium"`, the output
-        is taken at the stable equilibrium that the start reaches.
+        A time, or up to 2,000 increasing times, in the model's unit or as years if it has an origin. By default, and
+        with `"equilibrium"`, the output is taken at the stable equilibrium that the start reaches.
     method : {"both", "forward", "adjoint"}, default "both"
         How the derivatives are found. `"forward"` solves the sensitivity equations along with the path, and
         `"adjoint"` solves one system backward in time. `"both"` gives the forward result, checks it against the
         adjoint at the last time, and warns if they differ.
     population : int, optional
         The population N, by default the model's.
+    groups : bool, default False
+        Whether each group's part of an input, such as `gamma[young]`, is changed by itself. By default they change
+        together, and the elasticity is the sum of theirs.
 
     Returns
     -------
@@ -138,7 +118,7 @@ def elasticities(
         If the model has SBML events, if a rate jumps where the path crosses a threshold, or if an equilibrium is asked
         for and the start reaches no stable one.
     LimitError
-        If there are too many times, or the sensitivities change too fast to follow.
+        If the model is large, if there are too many times, or if the sensitivities change too fast to follow.
 
     Examples
     --------
@@ -156,27 +136,30 @@ def elasticities(
     method = choice("method", method, ("both", "forward", "adjoint"))
     resting = at is None or (isinstance(at, str | float) and at in ("equilibrium", np.inf))
     given = as_model(model).at_rest() if resting else as_model(model)
-    scaled, factors = _with_factors(given)
-    base = all_inputs(scaled, population)
-    if not base:
+    _check_size(given.network(population))
+    scaled = with_factors(given)
+    network = scaled.model.network(population)
+    inputs, directions = input_directions(scaled, network, groups=groups)
+    if not inputs:
         raise SettingsError(f"{given.source}: has no parameters, and no start that can be varied. Name some numbers.")
-    network = scaled.network(population)
-    directions = _directions(scaled, network, base)
     if network.events:
         raise ModelError(f"{given.source}: has events, which elasticities cannot follow. Use sobol or prcc.")
-    label, on_species, on_flows = read_output(network, output)
+    terms = read_terms(network, output)
+    label = terms.label
 
     if resting:
-        if on_flows.any():
+        if terms.outputs.any():
+            raise SettingsError(f"{label} adds up over time, so it has no equilibrium. Give a time, as in at=10.")
+        if terms.transitions.any():
             raise SettingsError(f"{label} counts events, which have no equilibrium. Give a time, as in at=10.")
-        varying, _ = _with_factors(as_model(model))  # up to the horizon, the path follows the rates as they vary
-        found = _at_equilibrium(_resting(varying, network), on_species, directions, method)
+        varying = with_factors(as_model(model)).model  # up to the horizon, the path follows the rates as they vary
+        found = _at_equilibrium(_resting(varying, network), terms.compartments, directions, method)
     else:
-        times = output_times("at", at)
+        times = output_times("at", given.model_times(at))
         given.check_horizon(times[-1])
         if len(times) > MAX_TIMES:
             raise LimitError(f"Elasticities take up to {MAX_TIMES:,} times, not {len(times):,}. Ask for fewer.")
-        found = _at_times(network, times, on_species, on_flows, directions, method)
+        found = _at_times(network, times, terms, directions, method)
     if not found.values[-1]:
         when = "at equilibrium" if resting else f"at t = {found.times[-1]:g}"
         raise SettingsError(f"{label} is 0 {when}, so it has no relative change. Choose another output or time.")
@@ -186,7 +169,7 @@ def elasticities(
     frame = pd.DataFrame(
         np.where(np.abs(table) < _ROUNDING, 0.0, table),
         index=pd.Index(found.times, name="time"),
-        columns=pd.Index([factors.get(key, key) for key in base], name="parameter"),
+        columns=pd.Index(inputs, name="parameter"),
     )
     several_times = not resting and np.asarray(at).ndim > 0
     result = frame if several_times else frame.iloc[0].rename(label)
@@ -204,12 +187,14 @@ def _at_equilibrium(rest: Rest, on_species: Floats, directions: Directions, meth
 
 
 def _at_times(
-    network: ReactionNetwork, times: Floats, on_species: Floats, on_flows: Floats, directions: Directions, method: str
+    network: ReactionNetwork, times: Floats, terms: Terms, directions: Directions, method: str
 ) -> _Derivatives:
-    """Differentiate a weighted sum of the counts and the flows at some times."""
+    """Differentiate a weighted sum of the counts, the flows and the outputs at some times."""
     paths = integrate(network, times)
-    values = on_species @ paths.counts[:, 0] + on_flows @ paths.flows[:, 0]
-    tangents = Tangents(network, on_flows, np.append(on_species, 1.0), directions, times[-1] or 1.0)
+    values = terms.compartments @ paths.counts[:, 0] + terms.transitions @ paths.flows[:, 0]
+    if paths.outputs is not None:
+        values += terms.outputs @ paths.outputs[:, 0]
+    tangents = Tangents(network, terms, directions, times[-1] or 1.0)
     if method == "adjoint":
         adjoint = np.array([tangents.adjoint(time, value) for time, value in zip(times, values, strict=True)])
         return _Derivatives(times, values, adjoint, adjoint)

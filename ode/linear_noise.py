@@ -11,6 +11,8 @@ The shift is zero in a linear model. `analysis/linear_noise.py` presents these r
 Thresholds add two rules. A run that is ahead of the ODE meets a threshold early, and spends that much longer under
 the new rates, so C is multiplied on both sides by the saltation matrix. And while the path slides along a threshold,
 any scatter across it is undone at once.
+
+An intervention multiplies C on both sides by the matrix of `jump_slopes.py`, and adds the variance of its own draw.
 """
 
 import itertools
@@ -18,21 +20,26 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import expm, orth, solve_continuous_lyapunov
 
-from opioidsim.core.errors import ModelError
+from opioidsim.core.errors import LimitError, ModelError
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.typing import Floats
 
+from .empty_groups import defined_slopes
 from .integrate import Piece, whole_path
+from .jump_slopes import carrying_matrix, moved_covariance, moved_shift
 from .solver.filippov import choose_regime
 from .solver.regime import Regime
 from .solver.switching import Switching
 from .vector_field import Field
 
+MAX_SPECIES, MAX_REACTIONS = 300, 5_000  # the matrices are dense, and the work grows as the cube of their size
 _STEPS = 256  # even steps over the whole run, which are then halved where the flux changes fast
 _MOST_HALVINGS = 60
 _HALVINGS_AT_OUTPUT = 7
+_MOST_FOR_VAN_LOAN = 30  # species
 
 
 @dataclass(frozen=True)
@@ -67,11 +74,31 @@ class Noise:
             return np.abs(regime.change @ regime.correction(self.time, self.mean)) @ np.nan_to_num(distance)
 
 
+def check_size(network: ReactionNetwork) -> None:
+    """Refuse a network that is too large for the linear noise."""
+    if len(network.species) > MAX_SPECIES or len(network.reactions) > MAX_REACTIONS:
+        raise LimitError(
+            f"{network.source}: has {len(network.species):,} compartments and {len(network.reactions):,} transitions, "
+            f"counting each group. The linear-noise approximation takes up to {MAX_SPECIES:,} and {MAX_REACTIONS:,}. "
+            "Use replicates of ssa or tau, or fewer groups."
+        )
+
+
 def _local(regime: Regime, time: float, state: Floats) -> tuple[Floats, Floats]:
     """Return the Jacobian J and the diffusion matrix D."""
     change = regime.change
+    slopes = defined_slopes(regime.switching.network, regime.flux_jacobian(time, state))
+    flux = np.abs(regime.flux(time, state))
+    if len(state) > _MOST_FOR_VAN_LOAN and not regime.sliding:
+        sparse_change = _sparse_change(regime.switching.network)
+        return sparse_change @ slopes, sparse_change @ (change * flux).T
     kicks = regime.kicks(time, state)
-    return change @ regime.flux_jacobian(time, state), (kicks * np.abs(regime.flux(time, state))) @ kicks.T
+    return change @ slopes, (kicks * flux) @ kicks.T
+
+
+def _sparse_change(network: ReactionNetwork) -> sparse.csc_array:
+    starts, species, amounts = network.changes
+    return sparse.csc_array((amounts, species, starts), shape=(len(network.species), len(network.reactions)))
 
 
 def _curvature(regime: Regime, time: float, state: Floats, covariance: Floats) -> Floats:
@@ -94,21 +121,43 @@ def _curvature(regime: Regime, time: float, state: Floats, covariance: Floats) -
 def _propagate(jacobian: Floats, diffusion: Floats, span: float) -> tuple[Floats, Floats, Floats]:
     """Over a span with constant matrices: exp(J t), its integral, and the covariance gained.
 
-    Van Loan's block exponential is taken on a short step and then doubled, which stiffness does not harm.
+    They are found on a short step and then doubled, which stiffness does not harm.
     """
-    size = len(jacobian)
     doublings = int(np.ceil(np.log2(max(np.abs(jacobian).sum(axis=0).max() * span, 1.0))))
-    scale = max(np.abs(diffusion).max() * span, 1.0)
-    block = np.zeros((3 * size, 3 * size))
-    block[:size] = np.hstack([jacobian, diffusion / scale, np.eye(size)])
-    block[size : 2 * size, size : 2 * size] = -jacobian.T
-    block = expm(block * (span / 2**doublings))
-    growth, area = block[:size, :size], block[:size, 2 * size :]
-    gained = scale * block[:size, size : 2 * size] @ growth.T
+    if len(jacobian) > _MOST_FOR_VAN_LOAN:
+        growth, area, gained = _by_series(jacobian, diffusion, span / 2**doublings)
+    else:
+        scale = max(np.abs(diffusion).max() * span, 1.0)
+        growth, area, gained = _by_van_loan(jacobian, diffusion, span / 2**doublings, scale)
     for _ in range(doublings):
         gained = gained + growth @ gained @ growth.T
         area = area + growth @ area
         growth = growth @ growth
+    return growth, area, gained
+
+
+def _by_van_loan(jacobian: Floats, diffusion: Floats, step: float, scale: float) -> tuple[Floats, Floats, Floats]:
+    """Read all three from the exponential of Van Loan's block matrix, in which D is divided by `scale`."""
+    size = len(jacobian)
+    block = np.zeros((3 * size, 3 * size))
+    block[:size] = np.hstack([jacobian, diffusion / scale, np.eye(size)])
+    block[size : 2 * size, size : 2 * size] = -jacobian.T
+    block = expm(block * step)
+    growth, area = block[:size, :size], block[:size, 2 * size :]
+    return growth, area, scale * block[:size, size : 2 * size] @ growth.T
+
+
+def _by_series(jacobian: Floats, diffusion: Floats, step: float) -> tuple[Floats, Floats, Floats]:
+    """Add up their Taylor series. With many species this is far quicker, since the block is three times as wide."""
+    power, gain = np.eye(len(jacobian)), diffusion * step  # the latest terms
+    growth, area, gained = power, power * step, gain
+    for order in range(1, 25):
+        power = jacobian @ power * (step / order)
+        half = jacobian @ gain * (step / (order + 1))
+        gain = half + half.T
+        growth, area, gained = growth + power, area + power * (step / (order + 1)), gained + gain
+        if np.abs(power).max() < 1e-11 and np.abs(gain).max() <= 1e-11 * np.abs(gained).max():
+            break
     return growth, area, gained
 
 
@@ -163,16 +212,17 @@ def noise_along(
     Without `shifts`, those stay at zero, which saves time. A result that is not `precise` serves to size other work:
     it is good to a few percent, and refuses no threshold.
     """
+    check_size(network)
     path = whole_path(network, times[-1] or 1.0, 1e-9 if precise else 1e-8)
     schedule = path[0].leg.regime.switching.field.kinetics.schedule
     grid = np.unique(np.concatenate([np.linspace(0, times[-1], steps + 1), times, schedule.edges]))
     moments = _Moments(len(network.species), times, shifts=shifts, precise=precise)
     if times[0] == 0:
         moments.record(network.initial, np.zeros_like(moments.covariance), path[0].leg.regime, 0.0)
-    if times[-1] == 0:
-        return moments.found
     with np.errstate(all="ignore"):
         for before, piece in itertools.pairwise([path[0], *path]):
+            if piece.edges[0] > times[-1]:
+                break
             moments.enter(before, piece)
             moments.follow(piece, grid)
     return moments.found
@@ -196,14 +246,23 @@ class _Moments:
         self._halvings = 0
 
     def enter(self, before: Piece, piece: Piece) -> None:
-        """Carry both across any threshold at the start of a piece."""
-        regime = piece.leg.regime
+        """Carry both across any interventions and any threshold at the start of a piece."""
+        regime, start = piece.leg.regime, piece.edges[0]
+        for made in piece.leg.intervened:
+            carried, kicks = carrying_matrix(made, regime.change), regime.change[:, made.jump.reactions]
+            if self.shifts:
+                self.shift = carried @ self.shift + kicks @ moved_shift(made, self.covariance)
+            self.covariance = carried @ self.covariance @ carried.T + kicks @ moved_covariance(made) @ kicks.T
         if self.precise and regime.switching.anticipated:
             raise _cannot_follow(regime, min(regime.switching.anticipated), "acts only through a stage before it")
         if regime.levels.size:
-            carried = _saltation(before, piece, _counts(piece, piece.edges[0]), strict=self.precise)
+            carried = _saltation(before, piece, _counts(piece, start), strict=self.precise)
             self.covariance = carried @ self.covariance @ carried.T
             self.shift = carried @ self.shift
+        if piece.leg.intervened and self.found and self.found[-1].time == start:  # that output shows the state after
+            self.found.pop()
+            state = _counts(piece, start)
+            self.record(state, _local(regime, start, state)[0], regime, start)
 
     def follow(self, piece: Piece, grid: Floats) -> None:
         """Carry both along a piece, in spans over which J and D are taken as constant."""
@@ -245,6 +304,7 @@ def noise_at_rest(network: ReactionNetwork, state: Floats) -> Noise:
 
     The covariance solves the Lyapunov equation J C + C J^T + D = 0, within the directions in which there is scatter.
     """
+    check_size(network)
     with np.errstate(all="ignore"):
         regime = choose_regime(Switching(Field(network, 1.0)), 0, 0.0, state)
         flux = regime.flux(0.0, state)

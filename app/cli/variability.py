@@ -6,6 +6,7 @@ population at which a count's standard deviation is within `--spread` of its mea
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -32,39 +33,58 @@ def variability(
     population: Population = None,
     until: Until = None,
     spread: Spread = 0.1,
+    groups: Annotated[bool, Option("--groups", help="Show each group, in the tables and the plots.")] = False,
     out: Annotated[Path | None, Option(metavar="DIR", help="results/variability-MODEL by default.")] = None,
 ) -> None:
     """Find how far runs stray from the ODE, by the linear-noise approximation."""
-    from opioidsim.core.validate import pick, positive_number
+    from opioidsim.core.lowering.parts import by_whole, require_parts
+    from opioidsim.core.validate import positive_number
+    from opioidsim.ode.linear_noise import check_size
 
     model = open_model(model_name, changes, counts)
     network = model.network(population)
+    check_size(network)
+    if groups and network.strata == 1:
+        raise SettingsError(f"{model.source}: has no groups. Leave out --groups.")
     names: Sequence[str] | None = read_names(compartments)
     if names is None:
-        names = model.affected or network.species
+        names = model.affected or list(by_whole(network.species))
     for name in names:
-        pick(dict.fromkeys(network.species), name, "compartment")  # refuses an unknown name
+        require_parts(name, network.species, "compartment")  # refuses an unknown name
     positive_number("spread", spread)
     folder = results_folder(out, "variability", model.name)
     say(f"{model.name}: N = {network.population:,}")
     say()
-    write_all(folder, report_variability(model, names, spread, population, until))
+    write_all(folder, report_variability(model, names, spread, population, until, groups=groups))
 
 
 def report_variability(
-    model: AbstractModel, compartments: Sequence[str], spread: float, population: int | None, until: float | None
+    model: AbstractModel,
+    compartments: Sequence[str],
+    spread: float,
+    population: int | None,
+    until: float | None,
+    *,
+    groups: bool = False,
 ) -> Outputs:
-    """Print the noise at the horizon and at equilibrium, and return the files to write."""
+    """Print the noise at the horizon and at equilibrium, and return the files to write.
+
+    The tables have each compartment's total, and then any parts that `compartments` names, or with `groups` all parts.
+    """
     from opioidsim.analysis.linear_noise import linear_noise
     from opioidsim.app.plots.linear_noise import usual_lags
 
-    along_path = linear_noise(model, population=population, until=model.until if until is None else until)
-    end = along_path.mean.index[-1]
-    _print_noise(along_path, f"at t = {end:g}", _least_populations(model, compartments, spread, times=[end]), spread)
+    def shown(noise: LinearNoise) -> LinearNoise:
+        return noise.of([*noise.compartments, *(noise.parts.compartments if groups else ()), *compartments])
+
+    until = model.until if until is None else until
+    along_path = shown(linear_noise(model, population=population, until=until))
+    when = f"at {model.time_text(along_path.mean.index[-1])}"
+    _print_noise(along_path, when, _least_populations(model, compartments, spread, times=[until]), spread)
     outputs: Outputs = {"noise.png": along_path.plot, "noise.csv": along_path.to_frame()}
     say()
     with section("No noise at equilibrium"):
-        stationary = linear_noise(model, population=population)
+        stationary = shown(linear_noise(model, population=population))
         _print_noise(stationary, "at equilibrium", _least_populations(model, compartments, spread), spread)
         outputs["covariance.csv"] = stationary.covariance.rename_axis("compartment")
         if stationary.variance.any():
@@ -75,14 +95,18 @@ def report_variability(
 
 def _least_populations(model: AbstractModel, compartments: Sequence[str], spread: float, **when: Any) -> dict[str, str]:
     """Find, as text, the least N that brings each compartment within the spread. It is "none" if no N does."""
-    from opioidsim.analysis.linear_noise import smallest_population
+    from opioidsim.analysis.linear_noise import least_population, linear_noise
     from opioidsim.app.plots.style import MAX_PANELS
+
+    @functools.cache
+    def noise_at(population: int) -> LinearNoise:
+        return linear_noise(model, population=population, **when)
 
     least = {}
     for name in compartments[:MAX_PANELS]:
         try:
             with warnings.catch_warnings(action="ignore"):
-                least[name] = f"{smallest_population(model, name, spread, **when):,}"
+                least[name] = f"{least_population(model, noise_at, name, spread, None):,}"
         except SettingsError:
             least[name] = "none"
     return least

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from opioidsim.analysis.linear_noise import LinearNoise
-from opioidsim.core.validate import pick
+from opioidsim.core.lowering.parts import by_whole, split_name
 
 from .style import choose_panels, compartment_colours, label_path, legend_below, panels, time_label, titled
 
@@ -34,7 +34,8 @@ def plot_noise(noise: LinearNoise, compartments: str | Sequence[str] | None = No
     noise : LinearNoise
         What `linear_noise` returned.
     compartments : str or sequence of str, optional
-        The compartments to plot. By default it is all of them, up to 24.
+        The compartments to plot. By default it is all of them, up to 24. A part such as `"A[young]"`, or a sum such as
+        `"A + R"`, may stand for one.
 
     Returns
     -------
@@ -54,9 +55,11 @@ def plot_noise(noise: LinearNoise, compartments: str | Sequence[str] | None = No
     ('Lag (years)', 'Correlation with itself')
     """
     names, remark = choose_panels(compartments, noise.compartments)
-    colours = compartment_colours(noise.compartments)
-    for name in names:
-        pick(colours, name, "compartment")  # refuses an unknown name
+    by_compartment = compartment_colours(list(by_whole(noise.parts.compartments)))
+    noise = noise.of(names)
+    colours = {name: by_compartment.get(split_name(name)[0], "#555555") for name in names}
+    if noise.times is None and len(set(colours.values())) < len(colours):  # they share one panel
+        colours = compartment_colours(names)
     if noise.times is None:
         return _plot_autocorrelation(noise, names, colours, remark)
     figure, grid = panels(len(names), f"Linear noise in {noise.describe()}{remark}")
