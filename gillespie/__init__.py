@@ -26,6 +26,7 @@ Reading order:
 7. `simd/` is the direct method again, for many replicates side by side, and is what "ssa" usually runs.
    `direct_numpy.py` gives the same paths without a compiler, as a check on it.
 8. `first_passage.py` and `weighted_ensemble.py` serve the analysis of extinction.
+9. `large/` has the methods for models of hundreds or thousands of transitions, which are read from tables.
 
 Papers:
 

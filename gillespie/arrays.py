@@ -5,6 +5,8 @@ never changes. A `Replicate` is the state that the kernels change. Only the rate
 kernel reaches them by address, with `call(address, (counts, coefficients, time, out))`, where `coefficients` is the
 row of numbers for the present time segment. So the kernels themselves are compiled once for all models, and once more
 for those that have SBML events, interventions or outputs.
+
+For a large model, not even the rates are compiled. The kernels read them from `Tables` (see `large/`).
 """
 
 from typing import NamedTuple
@@ -14,12 +16,11 @@ import numpy as np
 from opioidsim.core.compile.codegen import counts_in
 from opioidsim.core.compile.rate_functions import compile_rates
 from opioidsim.core.errors import ModelError
-from opioidsim.core.expressions.rounding import magnitude
 from opioidsim.core.model.reaction_network import ReactionNetwork
-from opioidsim.core.rates.thresholds import find_switches
 from opioidsim.core.rates.triggers import bad_assignment, endless_events
 from opioidsim.core.typing import Floats, Ints
 
+from .large.tables import Tables, copy_for_thread, make_tables
 from .process import Process
 from .status import BAD_ASSIGNMENT, BAD_RATE, ENDLESS_EVENTS
 
@@ -30,9 +31,6 @@ READ_COUNT = 2  # any other count
 
 # The columns of `Mechanism.events`. An event's assignments are those from the first column up to the second.
 FIRST_ASSIGNMENT, END_ASSIGNMENT, INITIALLY_TRUE, PERSISTENT, VALUES_FROM_TRIGGER = range(5)
-
-# The columns of `Mechanism.switches`: whether the switch is a floor(), and whether it depends on time.
-IS_STAIRCASE, MOVES_WITH_TIME = range(2)
 
 # The rows of `Replicate.event_flags` and of `Replicate.event_values`.
 WAS_TRUE, IS_TRUE, PENDING = range(3)
@@ -48,6 +46,7 @@ class Mechanism(NamedTuple):
     upper_bounds: int
     propensities: int
     thinned: bool  # whether the two differ
+    tables: Tables | None  # what a large model has in place of both
 
     # The stoichiometry, as a sparse matrix. Transition j adds `amounts[k]` to species `targets[k]`, for each k from
     # `starts[j]` up to `starts[j + 1]`.
@@ -67,11 +66,6 @@ class Mechanism(NamedTuple):
     events: Ints  # a row for each event
     assigned: Ints | None  # the species that each assignment sets, event after event, or None if there are no events
 
-    # Conditions on the state, which only leaps need: see `leap_thresholds.py`.
-    gauges: int  # the address of the function that measures each switch, or 0 if the model has none
-    switches: Ints  # a row for each switch
-    gauged: Ints  # the species that the switches read
-
 
 class Replicate(NamedTuple):
     """The state of the replicate that a thread is sampling, and its working arrays."""
@@ -82,35 +76,30 @@ class Replicate(NamedTuple):
     sums: Floats  # a column for each of the model's outputs
     stream: np.ndarray  # the state of its random stream
     propensities: Floats  # by transition: the propensities or their upper bounds, whichever was evaluated last
+    tables: Tables | None  # this thread's copy of `Mechanism.tables`
     event_flags: Floats  # a column for each SBML event
     event_values: Floats  # a column for each assignment
 
 
-def make_mechanism(process: Process, *, leaping: bool = False) -> Mechanism:
+def make_mechanism(process: Process) -> Mechanism:
     """Compile the rates of a process, and lay out the rest of it in arrays."""
     kinetics, network = process.kinetics, process.network
     formulas = kinetics.formulas
-    transitions, targets = np.nonzero(process.stoichiometry.T)
+    entries = [entry for change in process.changes for entry in change]
 
     roles = np.full(len(network.species), UNREAD_COUNT, dtype=np.int64)
     roles[counts_in([*process.propensities, *kinetics.triggers])] = READ_COUNT
     roles[~network.counted] = NOT_A_COUNT
 
-    gauges, switch_rows = [], []
-    if leaping:
-        switches, _ = find_switches((*kinetics.exprs, *kinetics.triggers), len(roles))
-        for switch in switches:
-            gauges += [switch.argument, switch.width, magnitude(switch.argument)]
-            switch_rows.append((switch.staircase, "forcing" in switch.argument.leaves))
-
     events, assigned = _event_tables(network)
     return Mechanism(
-        upper_bounds=compile_rates(formulas, process.propensities, upper_bounds=True),
-        propensities=compile_rates(formulas, process.propensities),
+        upper_bounds=0 if process.large else compile_rates(formulas, process.propensities, upper_bounds=True),
+        propensities=0 if process.large else compile_rates(formulas, process.propensities),
         thinned=process.thinned,
-        starts=np.searchsorted(transitions, np.arange(len(process.propensities) + 1)),
-        targets=np.ascontiguousarray(targets),
-        amounts=process.stoichiometry[targets, transitions],
+        tables=make_tables(*process.graph) if process.large else None,
+        starts=np.cumsum([0, *map(len, process.changes)], dtype=np.int64),
+        targets=np.array([species for species, _ in entries], dtype=np.int64),
+        amounts=np.array([amount for _, amount in entries], dtype=float),
         roles=roles,
         whole=network.whole,
         per_firing=process.per_firing,
@@ -119,9 +108,6 @@ def make_mechanism(process: Process, *, leaping: bool = False) -> Mechanism:
         assignments=compile_rates(formulas, kinetics.assignments) if network.events else 0,
         events=events,
         assigned=assigned if network.events else None,
-        gauges=compile_rates(formulas, gauges) if gauges else 0,
-        switches=np.array(switch_rows, dtype=np.int64).reshape(-1, 2),
-        gauged=np.array(counts_in(gauges), dtype=np.int64),
     )
 
 
@@ -152,6 +138,7 @@ def make_replicate(mechanism: Mechanism) -> Replicate:
         sums=padded_zeros(2 * len(mechanism.discounts)).reshape(2, -1),
         stream=padded_zeros(4).view(np.uint64),
         propensities=padded_zeros(transitions),
+        tables=copy_for_thread(mechanism.tables),
         event_flags=np.zeros((3, len(mechanism.events))),
         event_values=np.zeros((2, assignments)),
     )

@@ -10,14 +10,33 @@ the same arithmetic as `simd/`, so a replicate is the same whichever of the two 
 
 import numpy as np
 
-from opioidsim.core.compile.numba_tools import call, inline, kernel
+from opioidsim.core.compile.numba_tools import inline, kernel, spliced
 from opioidsim.core.typing import Floats
 
 from .arrays import Mechanism, Replicate
+from .large.evaluation import bound_from_above, evaluate
 from .outputs import add_event
 from .rng import exponential, load, next_state, store, uniform
 from .sbml_events import run_sbml_events
 from .status import BAD_RATE, FINISHED, PAUSED
+
+
+@spliced
+def fill_propensities(
+    mechanism: Mechanism, replicate: Replicate, coefficients: Floats, time: float, out: Floats
+) -> None:
+    """Store in `out` the propensities for the present counts at `time`."""
+    evaluate(mechanism.propensities, replicate.tables, (replicate.counts, coefficients, time, out))
+
+
+@spliced
+def fill_upper_bounds(
+    mechanism: Mechanism, replicate: Replicate, coefficients: Floats, time: float, out: Floats
+) -> None:
+    """Store in `out` the upper bounds of the propensities for the present counts, during the time segment."""
+    bound_from_above(
+        mechanism.upper_bounds, mechanism.thinned, replicate.tables, (replicate.counts, coefficients, time, out)
+    )
 
 
 @inline
@@ -34,7 +53,7 @@ def checked_total(propensities: Floats) -> float:
 @inline
 def evaluate_propensities(mechanism: Mechanism, replicate: Replicate, coefficients: Floats, time: float) -> bool:
     """Fill in `replicate.propensities` for the present counts at `time`, and return whether all are valid."""
-    call(mechanism.propensities, (replicate.counts, coefficients, time, replicate.propensities))
+    fill_propensities(mechanism, replicate, coefficients, time, replicate.propensities)
     return checked_total(replicate.propensities) != np.inf
 
 
@@ -76,7 +95,7 @@ def direct_steps(mechanism: Mechanism, replicate: Replicate, coefficients: Float
     rng_state = load(replicate.stream)
     status = PAUSED
     for _ in range(most):
-        call(mechanism.upper_bounds, (replicate.counts, coefficients, t, replicate.propensities))
+        fill_upper_bounds(mechanism, replicate, coefficients, t, replicate.propensities)
         total_bound = checked_total(replicate.propensities)
         if total_bound == np.inf:
             status = BAD_RATE

@@ -12,6 +12,7 @@ from opioidsim.core.engine import Engine, Problem, Sample
 from opioidsim.core.errors import SettingsError
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.parallel import Progress, run_batches, split
+from opioidsim.core.rates.graph import is_large
 from opioidsim.core.rates.pulses import check_pulses
 from opioidsim.core.validate import choice, positive_number
 from opioidsim.core.workload import Workload
@@ -26,6 +27,8 @@ SCALAR_EVENT = 6e-8  # an exact event of a replicate that runs alone
 _LANE_EVENT = 1.5e-9  # an exact event in a SIMD lane
 _LANE_TRANSITION = 3e-10  # what each transition of the model adds to that
 _LEAP_TRANSITION = 1.2e-7  # a leap, for each transition of the model
+_LARGE_EVENT = 1e-7  # an exact event in a large model, which hardly depends on how large
+_LARGE_COUPLED_EVENT = 4e-7
 _COUPLED_LEAPS = 5  # a coupled leap takes this many times as long as a plain one
 _NUMPY_WIDTH = 200  # the NumPy back end takes as long for one replicate as for about this many
 
@@ -57,6 +60,9 @@ class SSA(Engine):
 
     `backend` is "numba", or "numpy" for the slow reference that gives the same paths. With `coupled`, each transition
     has a separate random stream, by the next reaction method, so that scenarios use common random numbers.
+
+    "numba" samples a large model by the methods of `large/`. "numpy" keeps to the direct method, so its paths then
+    have the same distribution, but are not the same.
     """
 
     backend: str = "numba"
@@ -99,7 +105,7 @@ class SSA(Engine):
         from .simd.driver import SimdSampler
 
         rng_states, paths = process.start(SSA.name, seed, count, replicates.start)
-        if self.coupled or process.network.events or not process.propensities:
+        if self.coupled or process.large or process.network.events or not process.propensities:
             one_by_one = ScalarSampler(process, rng_states, paths, coupled=self.coupled)
             run_batches(one_by_one, split(count, workers), workers, progress)
         else:
@@ -109,7 +115,9 @@ class SSA(Engine):
         return Sample(process.finish(paths))
 
     def seconds(self, model: AbstractModel, work: Workload) -> float:
-        """The cost is in proportion to the events. A coupled run cannot use the SIMD lanes."""
+        """The cost is in proportion to the events. A coupled run or a large model cannot use the SIMD lanes."""
+        if is_large(len(work.flows)):
+            return work.events * (_LARGE_COUPLED_EVENT if self.coupled else _LARGE_EVENT)
         if self.coupled:
             return work.events * SCALAR_EVENT
         return work.events * lane_event_seconds(len(work.flows))
@@ -179,7 +187,8 @@ class TauLeap(Engine):
         single_events = work.flows[work.scarcest < _SMALL_COUNT].sum()
         # A leap lasts about 4 * accuracy of the time in which a compartment turns over: see `leap_size.py`.
         leaps = work.turnover / (4 * self.accuracy) + single_events + work.at_thresholds
-        return min(work.events * SCALAR_EVENT, leaps * _LEAP_TRANSITION * len(work.flows))
+        event = _LARGE_EVENT if is_large(len(work.flows)) else SCALAR_EVENT
+        return min(work.events * event, leaps * _LEAP_TRANSITION * len(work.flows))
 
     def seconds(self, model: AbstractModel, work: Workload) -> float:
         """The cost is set by how fast compartments turn over, and not by how many people they hold."""

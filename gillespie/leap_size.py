@@ -25,8 +25,11 @@ from opioidsim.core.compile.references import by_reference
 from opioidsim.core.typing import Floats
 
 from .arrays import READ_COUNT, Mechanism, Replicate
-from .direct import change_counts, checked_total
+from .direct import change_counts, checked_total, fill_upper_bounds
+from .large.relaxation import fastest_relaxation
+from .large.tables import Tables
 from .leap_thresholds import Distances, could_reach_switch, limit_from_switches, make_distances, measure_distances
+from .process import Process
 
 # The rows of `LeapWorkspace.by_transition`. `tau_leap.py` explains the two rows of propensities.
 IS_CRITICAL, START_PROPENSITY, LATEST_PROPENSITY, FIRINGS, _NUDGED_PROPENSITY = range(5)
@@ -42,6 +45,11 @@ _SMALL_COUNT = 2.0  # a count is small below this many firings, divided by the a
 _RELAXATION_STEP = 4.0  # the longest leap, in units of the accuracy times the shortest relaxation time
 _CRITICAL_GROWTH = 10  # critical propensities may grow during a leap by this many times the accuracy
 _LEAP_COST, _LEAP_COST_PER_TRANSITION = 4.0, 0.5  # what a leap costs, in exact steps
+_LARGE_COST_PER_TRANSITION, _COST_PER_OPERATION = (
+    1.0,
+    0.03,
+)  # the same in a large model, with one operation of its tables
+_PASSES_PER_LEAP = 6  # over those tables
 _COUNT_NUDGE = 1e-6  # the step of a finite difference, as a fraction of the count
 _POWER_ITERATIONS = 4
 _KEEP_POSITIVE = 1e-3  # so much of the last vector is added to the next, so that no entry becomes zero
@@ -51,21 +59,31 @@ class LeapWorkspace(NamedTuple):
     """The accuracy, and the working arrays of one thread."""
 
     accuracy: float
+    break_even: float  # a leap pays only if it holds more events than this
     by_transition: Floats
     by_species: Floats
-    jacobian: Floats  # entry [i, k] is the derivative of the drift of species k by the count of species i
-    distances: Distances
+    jacobian: Floats | None  # entry [i, k] is the derivative of the drift of species k by the count of species i
+    distances: Distances | None
 
 
-def make_leap_workspace(mechanism: Mechanism, accuracy: float) -> LeapWorkspace:
-    """Allocate the arrays for one thread."""
-    species, transitions = len(mechanism.roles), len(mechanism.starts) - 1
+def make_leap_workspace(process: Process, accuracy: float) -> LeapWorkspace:
+    """Allocate the arrays for one thread. A large model does without the Jacobian: see `large/relaxation.py`."""
+    species, transitions = len(process.initial), len(process.order)
+    distances = make_distances(process)
+    break_even = _LEAP_COST + _LEAP_COST_PER_TRANSITION * transitions
+    if process.large:
+        nodes, _ = process.graph
+        operations = _PASSES_PER_LEAP * sum(len(node.arguments) for node in nodes)
+        if distances is not None and distances.tables is not None:
+            operations += len(distances.batch_starts) * len(distances.tables.arguments) + len(distances.per_firing)
+        break_even = _LARGE_COST_PER_TRANSITION * transitions + _COST_PER_OPERATION * operations
     return LeapWorkspace(
         accuracy=accuracy,
+        break_even=break_even,
         by_transition=np.zeros((5, transitions)),
         by_species=np.zeros((5, species)),
-        jacobian=np.zeros((species, species)),
-        distances=make_distances(mechanism),
+        jacobian=None if process.large else np.zeros((species, species)),
+        distances=distances,
     )
 
 
@@ -79,26 +97,24 @@ def plan_leap(
     back in for the next few leaps, and then passes NOT_MEASURED.
     """
     accuracy, distances = workspace.accuracy, by_reference(workspace.distances)
-    call(mechanism.upper_bounds, (replicate.counts, coefficients, replicate.clock[0], replicate.propensities))
+    fill_upper_bounds(mechanism, replicate, coefficients, replicate.clock[0], replicate.propensities)
     total = checked_total(replicate.propensities)
     if total == np.inf:
         return INVALID_RATE, 0.0, relaxation_limit
 
-    if mechanism.gauges:
-        measure_distances(mechanism, replicate, coefficients, distances)
+    measure_distances(mechanism, replicate, coefficients, distances)
     critical_total, critical_set_changed = _classify_transitions(mechanism, replicate, workspace)
     critical_bound = critical_total * (1 + _CRITICAL_GROWTH * accuracy)
     tau = _limit_from_counts(mechanism, replicate, workspace)
-    if mechanism.gauges:
-        is_critical = workspace.by_transition[IS_CRITICAL]
-        tau = min(tau, limit_from_switches(mechanism, replicate, coefficients, distances, is_critical, accuracy, total))
+    is_critical = workspace.by_transition[IS_CRITICAL]
+    tau = min(tau, limit_from_switches(mechanism, replicate, coefficients, distances, is_critical, accuracy, total))
 
     # A leap also ends at the first critical event, which comes after about 1 / critical_bound.
-    break_even = _LEAP_COST + _LEAP_COST_PER_TRANSITION * len(replicate.propensities)
+    break_even = workspace.break_even
     may_pay = total * min(tau, 1 / critical_bound) > break_even
     if may_pay and (relaxation_limit == NOT_MEASURED or critical_set_changed):
-        _fill_jacobian(mechanism, replicate, workspace, coefficients)
-        relaxation_limit = _RELAXATION_STEP * accuracy / _spectral_radius_bound(workspace)
+        rate = _relaxation_rate(mechanism, replicate, workspace, coefficients, workspace.jacobian, replicate.tables)
+        relaxation_limit = _RELAXATION_STEP * accuracy / rate
     if relaxation_limit == NOT_MEASURED or not total * min(tau, relaxation_limit, 1 / critical_bound) > break_even:
         return TAKE_EXACT_STEPS, critical_bound, relaxation_limit
     return min(tau, relaxation_limit), critical_bound, relaxation_limit
@@ -124,7 +140,7 @@ def _classify_transitions(mechanism: Mechanism, replicate: Replicate, workspace:
     critical_total = 0.0
     changed = False
     for j in range(len(replicate.propensities)):
-        is_critical = mechanism.gauges != 0 and could_reach_switch(distances, j, few_firings)
+        is_critical = could_reach_switch(distances, j, few_firings)
         for k in range(mechanism.starts[j], mechanism.starts[j + 1]):
             i, amount = mechanism.targets[k], mechanism.amounts[k]
             is_critical |= mechanism.roles[i] == READ_COUNT and replicate.counts[i] < few_firings * abs(amount)
@@ -150,6 +166,33 @@ def _limit_from_counts(mechanism: Mechanism, replicate: Replicate, workspace: Le
             allowed_change = workspace.accuracy * replicate.counts[i]
             tau = min(tau, allowed_change / max(abs(drift[i]), variance[i] / allowed_change))
     return tau
+
+
+@inline
+def _relaxation_rate(
+    mechanism: Mechanism,
+    replicate: Replicate,
+    workspace: LeapWorkspace,
+    coefficients: Floats,
+    jacobian: Floats | None,
+    tables: Tables | None,
+) -> float:
+    """An upper bound on the rate at which a disturbance relaxes, for rule 2.
+
+    A small model has a `jacobian`, and a large one `tables`. Numba compiles nothing for the one that is None.
+    """
+    rate = np.inf
+    if jacobian is not None:
+        _fill_jacobian(mechanism, replicate, workspace, coefficients)
+        rate = _spectral_radius_bound(workspace)
+    if tables is not None:
+        vector, product = workspace.by_species[_VECTOR], workspace.by_species[_PRODUCT]
+        for i in range(len(vector)):
+            leaps = (mechanism.roles[i] == READ_COUNT) & (workspace.by_species[_VARIANCE, i] > 0)
+            vector[i] = replicate.counts[i] if leaps else 0.0
+        is_critical = workspace.by_transition[IS_CRITICAL]
+        rate = fastest_relaxation(mechanism, replicate, coefficients, is_critical, vector, product)
+    return rate
 
 
 @inline

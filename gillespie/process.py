@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from opioidsim.core.model.reaction_network import ReactionNetwork
+from opioidsim.core.rates.graph import is_large
 from opioidsim.core.rates.kinetics import Kinetics
 from opioidsim.core.results.run import Paths
 from opioidsim.core.seeds import replicate_rng_states
 from opioidsim.core.typing import Floats, Ints
 
 from .interventions.table import Jumps, make_jumps, make_scratch
+from .large.nodes import Node, make_nodes
 from .stops import Stops, make_stops
 
 
@@ -43,6 +45,7 @@ class Process:
 
     `thinned` says whether some propensity varies within a time segment, and so needs thinning (see `stops.py`).
     `safe[j]` says whether propensity j is proved finite and not negative in every state, and so needs no check.
+    `large` says whether the samplers read the rates from tables, and compile nothing for them (see `large/`).
 
     A resumed run begins at `start_time`, and `starts` has a column of counts for each replicate that will be sampled.
     """
@@ -64,6 +67,7 @@ class Process:
         self.network = network
         self.times = times
         self.kinetics = kinetics
+        self.large = is_large(len(network.reactions))
         is_forced = ["forcing" in propensity.leaves for propensity in kinetics.guarded]
         self.thinned = any(is_forced)
         self.order = np.argsort(is_forced, kind="stable")
@@ -80,6 +84,22 @@ class Process:
     def stoichiometry(self) -> Floats:
         """The change in each species, by row, when each transition fires. It is dense, so only for small models."""
         return self.network.stoichiometry[:, self.order]
+
+    @functools.cached_property
+    def changes(self) -> list[tuple[tuple[int, float], ...]]:
+        """For each transition, the species that it changes, in order, each with the amount."""
+        changes = []
+        for j in self.order.tolist():
+            net_amounts: dict[int, float] = {}
+            for species, amount in sorted(self.network.reactions[j].change):
+                net_amounts[species] = net_amounts.get(species, 0.0) + amount
+            changes.append(tuple(entry for entry in net_amounts.items() if entry[1] != 0))
+        return changes
+
+    @functools.cached_property
+    def graph(self) -> tuple[list[Node], list[int]]:
+        """The nodes of the propensities, and the root of each. Only a large model needs them."""
+        return make_nodes(self.kinetics, self.propensities)
 
     @functools.cached_property
     def per_firing(self) -> Floats | None:

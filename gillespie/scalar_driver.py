@@ -1,14 +1,16 @@
-"""Sample replicates one after another, with any of the four methods that work on one replicate at a time.
+"""Sample replicates one after another, with any of the methods that work on one replicate at a time.
 
-                  plain             coupled
-    exact         `direct_steps`    `next_reaction_steps`
-    leaping       `leap_steps`      `coupled_leap_steps`
+                            plain                coupled
+    exact                   `direct_steps`       `next_reaction_steps`
+    exact, large models     `rejection_steps`    `scheduled_steps`
+    leaping                 `leap_steps`         `coupled_leap_steps`
 
 Each is called as `steps(mechanism, replicate, coefficients, stop, workspace)`, where `workspace` is whatever else
 that method needs. It moves the replicate some way towards the stop, and returns a status. This module puts the walk
 of `stops.py` and a loop over replicates around it. "Scalar" is in contrast to the vector instructions of `simd/`.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +33,10 @@ from .arrays import (
 )
 from .direct import direct_steps
 from .interventions.jumps import run_jumps
+from .large.bounds import Bounds, forget, make_bounds
+from .large.dependencies import Dependencies, find_dependencies
+from .large.next_reaction import scheduled_steps
+from .large.rejection import rejection_steps
 from .leap_size import make_leap_workspace
 from .next_reaction import next_reaction_steps
 from .outputs import TOTAL
@@ -43,6 +49,8 @@ from .stops import make_walk
 from .tau_leap import coupled_leap_steps, leap_steps
 
 _STEPS_PER_CALL = 20_000  # exact steps between two looks at the cancel flag
+_STEPS_PER_EXACT_RUN = 64  # after so many exact steps, tau-leaping considers a leap again
+_LEAPS_PER_EXACT_RUN = 6  # in a large model, it does so after exact steps that take as long as so many leaps
 
 
 class _Job(NamedTuple):
@@ -106,6 +114,31 @@ def _prepare_coupled(job: _Job) -> None:
     seed_paths(poisson_paths, job.replicate.stream[0])
 
 
+# A method that keeps `Bounds` forgets those of the last replicate. Each has them in another place in its workspace.
+
+
+@inline
+def _prepare_rejection(job: _Job) -> None:
+    forget(job.workspace)
+
+
+@inline
+def _prepare_leaping(job: _Job) -> None:
+    forget(job.workspace[1])
+
+
+@inline
+def _prepare_scheduled(job: _Job) -> None:
+    _prepare_coupled(job)
+    forget(job.workspace[1])
+
+
+@inline
+def _prepare_coupled_leaping(job: _Job) -> None:
+    _prepare_coupled(job)
+    forget(job.workspace[1][1])
+
+
 def _make_driver(steps: Any, prepare: Any) -> Any:
     """Build the kernel that samples a batch of replicates by the method `steps`."""
 
@@ -141,9 +174,11 @@ def _make_driver(steps: Any, prepare: Any) -> Any:
 
 
 _DIRECT = _make_driver(direct_steps, _prepare_plain)
-_LEAPING = _make_driver(leap_steps, _prepare_plain)
+_REJECTION = _make_driver(rejection_steps, _prepare_rejection)
+_LEAPING = _make_driver(leap_steps, _prepare_leaping)
 _NEXT_REACTION = _make_driver(next_reaction_steps, _prepare_coupled)
-_COUPLED_LEAPING = _make_driver(coupled_leap_steps, _prepare_coupled)
+_SCHEDULED = _make_driver(scheduled_steps, _prepare_scheduled)
+_COUPLED_LEAPING = _make_driver(coupled_leap_steps, _prepare_coupled_leaping)
 
 
 class ScalarSampler:
@@ -166,22 +201,39 @@ class ScalarSampler:
         self.paths = paths
         self.accuracy = accuracy
         self.coupled = coupled
-        self.mechanism = make_mechanism(process, leaping=accuracy is not None)
-        if accuracy is None:
-            driver = _NEXT_REACTION if coupled else _DIRECT
-        else:
+        self.mechanism = make_mechanism(process)
+        self._leap_workspace = None if accuracy is None else make_leap_workspace(process, accuracy)
+        self._dependencies: Dependencies | None = None
+        if self.mechanism.tables is not None:
+            self._dependencies = find_dependencies(process, self.mechanism.tables, coupled=coupled)
+        if accuracy is not None:
             driver = _COUPLED_LEAPING if coupled else _LEAPING
+        elif process.large:
+            driver = _SCHEDULED if coupled else _REJECTION
+        else:
+            driver = _NEXT_REACTION if coupled else _DIRECT
         empty_batch = process.batch(range(0), rng_states, paths, np.zeros(2))
         examples = (self.mechanism, make_replicate(self.mechanism), self._workspace(), empty_batch)
         self._sample_batch = entry_point(driver, examples)
 
     def _workspace(self) -> Any:
         """Make the method's last argument, anew for each thread."""
-        workspace = _STEPS_PER_CALL if self.accuracy is None else make_leap_workspace(self.mechanism, self.accuracy)
+        workspace: Any
+        if self._leap_workspace is not None:
+            bounds = self._bounds(_LEAPS_PER_EXACT_RUN * int(self._leap_workspace.break_even))
+            workspace = copy.deepcopy(self._leap_workspace), bounds, _STEPS_PER_EXACT_RUN if bounds is None else None
+        else:
+            workspace = self._bounds(_STEPS_PER_CALL) if self.process.large else _STEPS_PER_CALL
         if not self.coupled:
             return workspace
         names = [self.process.network.reactions[j].name for j in self.process.order]
         return make_poisson_paths(names, as_tree=self.accuracy is not None), workspace
+
+    def _bounds(self, steps: int) -> Bounds | None:
+        """Make what the exact steps of a large model need, which pause after so many steps. A small model has None."""
+        if self.mechanism.tables is None or self._dependencies is None:
+            return None
+        return make_bounds(self.mechanism.tables, self._dependencies, steps, coupled=self.coupled)
 
     def __call__(self, replicates: range, control: Floats) -> None:
         """Sample these replicates, unless `control` says to cancel."""

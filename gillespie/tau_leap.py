@@ -21,12 +21,21 @@ from typing import Any
 
 import numpy as np
 
-from opioidsim.core.compile.numba_tools import call, inline, kernel, spliced
+from opioidsim.core.compile.numba_tools import inline, kernel, spliced
 from opioidsim.core.compile.references import by_reference
 from opioidsim.core.typing import Floats
 
 from .arrays import NOT_A_COUNT, Mechanism, Replicate
-from .direct import change_counts, checked_total, choose_and_fire, direct_steps, evaluate_propensities, fire
+from .direct import (
+    change_counts,
+    checked_total,
+    choose_and_fire,
+    evaluate_propensities,
+    fill_propensities,
+    fire,
+)
+from .large.bounds import Bounds
+from .large.exact_runs import coupled_exact_run, exact_run, is_in_exact_run
 from .leap_size import (
     FIRINGS,
     INVALID_RATE,
@@ -41,7 +50,7 @@ from .leap_size import (
     plan_leap,
 )
 from .leap_thresholds import went_too_far
-from .next_reaction import advance_internal_times, next_reaction_steps
+from .next_reaction import advance_internal_times
 from .outputs import add_half_leap, end_leap
 from .poisson_paths import (
     INTERNAL_TIME,
@@ -59,11 +68,12 @@ from .sbml_events import run_sbml_events
 from .status import BAD_RATE, FINISHED, PAUSED
 
 _LEAPS_PER_CALL = 8  # the relaxation time is measured anew in each call
-_EXACT_STEPS_PER_CALL = 64  # after so many exact steps, leaping is considered again
 _GAUSS_NODE = 0.5 - math.sqrt(3) / 6  # two-point Gauss-Legendre quadrature on [0, 1] uses this and 1 minus this
 _FIRST_HALF, _SECOND_HALF = range(2)
 _REJECTED = -1  # a status that only a single leap returns
 _NO_TRANSITION = -1
+
+Workspaces = tuple[LeapWorkspace, Bounds | None, int | None]  # for leaps, and then for `large/exact_runs.py`
 
 
 # One leap.
@@ -104,9 +114,9 @@ def _evaluate_for_half(
             return False
         return _average_propensities(mechanism, replicate, coefficients, t, tau / 2, latest)
     if half == _FIRST_HALF:
-        call(mechanism.propensities, (replicate.counts, coefficients, t, at_start))
+        fill_propensities(mechanism, replicate, coefficients, t, at_start)
         return True  # `plan_leap` has checked these
-    call(mechanism.propensities, (replicate.counts, coefficients, t, latest))
+    fill_propensities(mechanism, replicate, coefficients, t, latest)
     if checked_total(latest) == np.inf:
         replicate.clock[0] = midpoint  # for the error message
         return False
@@ -121,9 +131,9 @@ def _must_reject(
     negative = False
     for i in range(len(replicate.counts)):
         negative |= replicate.counts[i] < 0 and mechanism.roles[i] != NOT_A_COUNT
-    if negative or not mechanism.gauges:  # with no gauges, the model has no thresholds
-        return negative
-    return went_too_far(mechanism, replicate, coefficients, time, by_reference(workspace.distances), workspace.accuracy)
+    if negative:
+        return True
+    return went_too_far(replicate, coefficients, time, by_reference(workspace.distances), workspace.accuracy)
 
 
 def _make_leap(count_firings: Any) -> Any:
@@ -219,21 +229,28 @@ def _fire_critical_candidate(
 
 @kernel
 def leap_steps(
-    mechanism: Mechanism, replicate: Replicate, coefficients: Floats, stop: float, workspace: LeapWorkspace
+    mechanism: Mechanism,
+    replicate: Replicate,
+    coefficients: Floats,
+    stop: float,
+    workspaces: Workspaces,
 ) -> int:
     """Take a few leaps, or a run of exact steps, towards the time `stop`, and return a status."""
+    workspace, bounds, steps = workspaces
     relaxation_limit = NOT_MEASURED
     for _ in range(_LEAPS_PER_CALL):
         t = replicate.clock[0]
         if t >= stop:
             return FINISHED
-        tau, critical_bound, relaxation_limit = plan_leap(
-            mechanism, replicate, workspace, coefficients, relaxation_limit
-        )
+        tau, critical_bound = TAKE_EXACT_STEPS, 0.0
+        if not is_in_exact_run(bounds):
+            tau, critical_bound, relaxation_limit = plan_leap(
+                mechanism, replicate, workspace, coefficients, relaxation_limit
+            )
         if tau == INVALID_RATE:
             return BAD_RATE
         if tau == TAKE_EXACT_STEPS:
-            status = direct_steps(mechanism, replicate, coefficients, stop, _EXACT_STEPS_PER_CALL)
+            status = exact_run(mechanism, replicate, coefficients, stop, steps, bounds)
             if status == FINISHED:
                 replicate.clock[0] = stop
                 draw_uniform(replicate.stream)  # this draw gave a wait past the stop, so it must not be used again
@@ -336,10 +353,10 @@ def coupled_leap_steps(
     replicate: Replicate,
     coefficients: Floats,
     stop: float,
-    paths_and_workspace: tuple[PoissonPaths, LeapWorkspace],
+    paths_and_workspace: tuple[PoissonPaths, Workspaces],
 ) -> int:
     """Do what `leap_steps` does, with every random number read off the Poisson paths."""
-    paths, workspace = paths_and_workspace
+    paths, (workspace, bounds, steps) = paths_and_workspace
     clock = replicate.clock
     advance_internal_times(paths, clock[0], clock[0] - paths.updated_at[0])  # exact steps may have left them behind
     relaxation_limit = NOT_MEASURED
@@ -347,17 +364,18 @@ def coupled_leap_steps(
         t = clock[0]
         if t >= stop:
             return FINISHED
-        tau, _, relaxation_limit = plan_leap(mechanism, replicate, workspace, coefficients, relaxation_limit)
+        tau = TAKE_EXACT_STEPS
+        if not is_in_exact_run(bounds):
+            tau, _, relaxation_limit = plan_leap(mechanism, replicate, workspace, coefficients, relaxation_limit)
         if tau == INVALID_RATE:
             return BAD_RATE
         if tau == TAKE_EXACT_STEPS:
-            steps = np.int64(_EXACT_STEPS_PER_CALL)
-            status = next_reaction_steps(mechanism, replicate, coefficients, stop, (paths, steps))
+            status = coupled_exact_run(mechanism, replicate, coefficients, stop, paths, steps, bounds)
             clock[0] = stop if status == FINISHED else clock[0]
             return status
 
         if mechanism.thinned:  # `plan_leap` left the upper bounds here
-            call(mechanism.propensities, (replicate.counts, coefficients, t, replicate.propensities))
+            fill_propensities(mechanism, replicate, coefficients, t, replicate.propensities)
         tau, due, tolerance = _first_critical(replicate, workspace, paths, evened_out(tau, t, stop))
         status, tau = _coupled_leap_with_retries(mechanism, replicate, workspace, coefficients, tau, paths)
         if status == BAD_RATE:

@@ -23,6 +23,10 @@ from numpy.typing import NDArray
 from opioidsim.core.expressions.tree import Expr
 from opioidsim.core.typing import Floats
 
+# Past so many transitions, the count engines read a model's rates from its graph, and compile nothing for it. Up to
+# here, the direct method for many replicates side by side is faster. A change to this number changes seeded results.
+MOST_COMPILED_TRANSITIONS = 200
+
 LEAVES = ("num", "count", "coef", "forcing", "time")
 # A node's operation is stored as its place in this tuple. The leaves come first.
 OPERATION_NAMES = (
@@ -68,6 +72,11 @@ class Graph:
     def nodes_of(self, operation: str) -> NDArray[np.int64]:
         """Return every node of one operation or kind of leaf, such as "count", in order."""
         return np.flatnonzero(self.operations == CODES[operation])
+
+
+def is_large(transitions: int) -> bool:
+    """Say whether a model with so many transitions is sampled by the methods of `gillespie/large/`."""
+    return transitions > MOST_COMPILED_TRANSITIONS
 
 
 def make_graph(exprs: Sequence[Expr]) -> Graph:

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.compartmental import Model
+from opioidsim.core.rates.graph import MOST_COMPILED_TRANSITIONS, is_large
 from opioidsim.core.rates.thresholds import has_switches
 
 METHODS = {
     "ode": "LSODA or Dormand-Prince, 2",
-    "ssa": "direct method, 2",
-    "tau": "weak trapezoidal leaps, 2",
+    "ssa": "direct method, or rejection-based for large models, 3",
+    "tau": "weak trapezoidal leaps, from tables for large models, 3",
     "agents": "Sellke thresholds in a bucket queue, 3",
 }
 
@@ -34,6 +35,10 @@ def _has_thresholds(model: AbstractModel) -> bool:
     return bool(network.events) or has_switches(network)
 
 
+def _is_large(model: AbstractModel) -> bool:
+    return is_large(len(model.network().reactions))
+
+
 def _has_contacts(model: AbstractModel) -> bool:
     return isinstance(model, Model) and model.agents.network is not None
 
@@ -43,15 +48,19 @@ def _has_agent_rates(model: AbstractModel) -> bool:
 
 
 _EXACT_TIES = "takes the two sides of a condition as equal if only rounding parts them, and times events as SBML does"
+_LARGE_MODELS = f"a model of more than {MOST_COMPILED_TRANSITIONS} transitions"
 _CHANGES = (
     _Change("ode", 2, lambda model: True, "follows thresholds, very small counts and negative amounts"),
     _Change("ssa", 2, _has_thresholds, _EXACT_TIES),
     _Change("tau", 2, _has_thresholds, "never leaps over a threshold"),
+    _Change("ssa", 3, _is_large, f"samples {_LARGE_MODELS} by rejection against bounds on its rates"),
+    _Change("tau", 3, _is_large, f"plans leaps and takes exact steps in another way for {_LARGE_MODELS}"),
     _Change("agents", 2, _has_thresholds, _EXACT_TIES),
     _Change("agents", 3, _has_contacts, "thins a hazard on a network against a bound for a range of contacts"),
     _Change("agents", 3, _has_agent_rates, "bounds a personal hazard only if it varies, and only until the stay ends"),
 )
-_EARLIER_METHODS = {"Sellke thresholds, 2": 2}  # with their revisions
+# The names of earlier revisions, each with its number.
+_EARLIER_METHODS = {"Sellke thresholds, 2": 2, "direct method, 2": 2, "weak trapezoidal leaps, 2": 2}
 
 
 def method_of(engine: str) -> str:
