@@ -43,6 +43,10 @@ def _next_multiple(time: float, spacing: float) -> float:
     return (math.floor(time / spacing * (1 + _ROUNDING)) + 1) * spacing
 
 
+class ModelTime(float):
+    """A time t that the harness has already worked out, so that it is never read as a calendar year again."""
+
+
 def _tell_nobody(now: float) -> None:
     pass
 
@@ -90,6 +94,8 @@ class Clock:
             end = self._step_goal
         if _same(end, community.until):
             end = community.until
+        if _same(end, community.arrays.jumps.next_time):  # so that the intervention is not left for the next step
+            end = max(end, community.arrays.jumps.next_time)
         if _reached(end, self._step_limit):
             end = max(self._step_limit, self.now)
         self._step_end = end
@@ -166,7 +172,7 @@ class Clock:
             mesa.Model.notify(community, "time", "changed", old=self.now, new=stop)
         try:
             for slot, number in arrays.run(stop, report_each=registry.has_hooks, tick=self._report_time):
-                registry.call_hooks(slot, arrays.rules.order[number])
+                registry.call_hooks(slot, arrays.rules.moves[number].declared)
                 if not arrays.time_step and self.events.next_time() < stop:
                     break
         finally:  # so that the objects are right after Ctrl-C too

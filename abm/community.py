@@ -12,6 +12,7 @@ those arrays the face that a Mesa user expects, and leaves the work to others:
 import copy
 import functools
 import os
+import random
 import warnings
 from collections.abc import Callable
 from typing import Any, Self, SupportsIndex
@@ -20,15 +21,16 @@ import mesa
 import numpy as np
 
 from opioidsim.core.errors import SettingsError
+from opioidsim.core.lowering.parts import require_parts
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import load
 from opioidsim.core.model.compartmental import Model, require_people
 from opioidsim.core.results.histories import Histories
 from opioidsim.core.typing import Floats
-from opioidsim.core.validate import history_setting, pick, positive_number
+from opioidsim.core.validate import history_setting, positive_number
 
 from . import copying
-from .clock import Clock
+from .clock import Clock, ModelTime
 from .contact_network import lay_out
 from .hazards import Rules
 from .person import Person
@@ -36,7 +38,9 @@ from .ram_limit import check_memory
 from .registry import LazyModel, Registry
 from .seeding import Seed, branch_streams, checked_seed, chosen_seed
 from .sellke.driver import SellkeDriver
+from .sellke.resumed_state import Resumption
 from .sellke.state import NOWHERE, RESCHEDULE
+from .totals import by_name
 
 _MESA_HAS_A_CLOCK = not mesa.__version__.startswith("3.3.")
 _DEFAULT_STEPS = 100  # the calls of `step` that reach `until`, unless an interval is given
@@ -66,7 +70,7 @@ class Community(LazyModel):
         The population size N. By default it is the model's.
     until : float, optional
         The time at which `running` turns False, in the model's unit of time. By default it is the model's. The
-        community can be stepped past it.
+        community can be stepped past it. If the model has an `origin`, it may be a year. All other times here are t.
     interval : float, optional
         The time that one `step()` covers. By default it is `time_step` if that is given, or else `until / 100`.
     time_step : float, optional
@@ -84,6 +88,8 @@ class Community(LazyModel):
         Mesa's older name for `rng`.
     scenario : mesa.experimental.scenarios.Scenario, optional
         It is kept as `scenario` for a subclass to read, and its `rng` is the seed. It changes no parameter.
+    resume : Resumption, optional
+        Where a replicate of an earlier run ended. `simulate(..., resume=run)` makes it, and a subclass passes it on.
 
     Attributes
     ----------
@@ -144,6 +150,7 @@ class Community(LazyModel):
         coupled: bool = False,
         seed: int | None = None,
         scenario: Any = None,
+        resume: Resumption | None = None,
     ) -> None:
         rng = chosen_seed(rng, seed, scenario)
         self._first_seed = self._latest_seed = copy.deepcopy(rng)  # a generator changes as it is used
@@ -152,6 +159,8 @@ class Community(LazyModel):
             self.scenario = scenario
         history = history_setting(history)
         self.definition = require_people(model if isinstance(model, AbstractModel) else load(model))
+        if until is not None and not isinstance(until, ModelTime):
+            until = self.definition.model_time(until)
         self.until = self.definition.until if until is None else positive_number("until", until)
         if time_step is not None:
             time_step = positive_number("time_step", time_step)
@@ -167,9 +176,9 @@ class Community(LazyModel):
         rules = _cached_rules(id(self.definition), self.definition, population, self.until, coupled=bool(coupled))
         self.population = rules.network.population
         check_memory(self.definition, self.population, float(rules.network.initial.sum()), coupled=coupled)
-        network = lay_out(self.definition, self.population, self.random)
+        network = lay_out(self.definition, self.population, self._network_random(resume))
         # The driver holds every person's state in arrays, and runs the compiled event loop on them.
-        self.arrays = SellkeDriver(rules, self.rng, network, history=history, time_step=time_step)
+        self.arrays = SellkeDriver(rules, self.rng, network, history=history, time_step=time_step, resume=resume)
 
         self._histories: tuple[tuple[float, float], Histories] | None = None  # with the moment that they describe
         self._held_functions: list[Callable[..., Any]] = []  # see `copying`
@@ -177,6 +186,12 @@ class Community(LazyModel):
         self._registry = Registry(self, has_hooks=self._overrides("on_transition"))
         if self._sees_people_made():
             self._registry.bring_everyone_in()
+
+    def _network_random(self, resume: Resumption | None) -> random.Random:
+        """The generator that draws the contact network. A resumed run draws the network of the first run again."""
+        if resume is None or resume.past is None or resume.past.resumed is None:
+            return self.random
+        return mesa.Model(rng=resume.past.resumed.network_seed).random
 
     def _overrides(self, method: str) -> bool:
         """Whether a user's community class or person class has replaced this method."""
@@ -199,7 +214,7 @@ class Community(LazyModel):
         person : Person
             Who made the transition. If they died or left by it, `person.present` is already False.
         transition : str
-            The name of the transition.
+            The declared name of the transition, or of the intervention that moved them.
         """
 
     # Time.
@@ -319,14 +334,19 @@ class Community(LazyModel):
 
     @property
     def counts(self) -> dict[str, int]:
-        """The number of people in each compartment."""
+        """The number of people in each compartment. With groups, you can also ask it for a part, as in "A[young]"."""
         counts = self.arrays.world.counts[:-1]  # the last entry stands for the outside
-        return dict(zip(self.arrays.rules.compartments, map(int, counts), strict=True))
+        return by_name(self.definition, self.arrays.rules.network.species, counts, "compartment")
 
     @property
     def flows(self) -> dict[str, int]:
-        """How often each transition has happened so far."""
-        return dict(zip(self.arrays.rules.transitions, map(int, self.arrays.world.flows), strict=True))
+        """How often each transition has happened so far, and how many people each intervention has moved."""
+        return by_name(self.definition, self.arrays.rules.reaction_names, self.arrays.world.flows, "transition")
+
+    @property
+    def outputs(self) -> dict[str, float]:
+        """The total so far of each of the model's outputs."""
+        return dict(zip(self.definition.outputs, self.arrays.tallies(present=True)[:, 0].tolist(), strict=True))
 
     def people(self, compartment: str | None = None) -> Any:
         """Select the people who are present.
@@ -334,7 +354,7 @@ class Community(LazyModel):
         Parameters
         ----------
         compartment : str, optional
-            Select only those in this compartment. By default everyone is selected.
+            Select only those in this compartment, or in a part such as "A[young]". By default everyone is selected.
 
         Returns
         -------
@@ -348,8 +368,11 @@ class Community(LazyModel):
         LimitError
             If their objects would not fit in memory.
         """
-        index = None if compartment is None else pick(self.arrays.rules.index, compartment, "compartment")
-        people = self._registry.people_in(self._registry.occupied_slots(index))
+        species = None
+        if compartment is not None:
+            index = {name: i for i, name in enumerate(self.arrays.rules.network.species)}
+            species = [index[part] for part in require_parts(compartment, index, "compartment")]
+        people = self._registry.people_in(self._registry.occupied_slots(species))
         return mesa.agent.AgentSet(people, random=self.random)
 
     @property
@@ -419,12 +442,13 @@ class Community(LazyModel):
         transition : str or None
             The name of the transition. With None, the person's events are only rescheduled.
         """
-        number = RESCHEDULE if transition is None else self.arrays.rules.order.index(transition)
+        rules, source = self.arrays.rules, int(self.arrays.world.people["compartment"][slot])
+        number = RESCHEDULE if transition is None else rules.way_out[source, transition]
         self._histories = None
         if self.id_in(slot) != NOWHERE:
             self._registry.people_in([slot])  # the hooks will need their object, even if they leave
         for moved, made in self.arrays.order(np.array([[slot, number]], np.int64), report_each=True):
-            self._registry.call_hooks(moved, self.arrays.rules.order[made])
+            self._registry.call_hooks(moved, rules.moves[made].declared)
 
     def id_in(self, slot: int) -> int:
         """Find who occupies a row of the arrays.

@@ -22,8 +22,10 @@ from opioidsim.core.seeds import replicate_seed
 from opioidsim.core.validate import history_setting, positive_number
 from opioidsim.core.workload import Workload
 
+from .clock import ModelTime
 from .community import Community, Headcount
 from .ram_limit import LOGGED_EVENT_BYTES, check_memory, log_bytes
+from .resume import Handover
 
 # Nominal seconds on one core. They are constants, so that a plan never depends on the machine or its load.
 _EVENT = 1.5e-7  # one event of a plain model
@@ -65,6 +67,8 @@ class Agents(Engine):
     default_tolerance = 0.05
     max_events = 1e10
     compared_by_default = True
+    runs_interventions = True
+    resumes = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "history", history_setting(self.history))  # the class is frozen
@@ -79,8 +83,11 @@ class Agents(Engine):
             raise SettingsError(f"community must be a subclass of Community, not {shorten(self.community)}.")
 
     def check(self, problem: Problem) -> None:
-        """Refuse a reaction network, and a starting population that does not fit in memory."""
+        """Refuse a reaction network, a start that does not fit in memory, and a run that cannot be resumed."""
         self._communities_that_fit(problem, float(problem.start.sum()))
+        problem.network.jumps(problem.times[-1])  # this refuses an invalid share or count
+        if problem.checkpoint is not None:
+            Handover(problem).check(self.community, keeps_history=bool(self.history))
 
     def _communities_that_fit(self, problem: Problem, people: float, logs: float = 0.0) -> int:
         model, population = require_people(problem.model), problem.network.population
@@ -92,21 +99,26 @@ class Agents(Engine):
         """Make a community for each replicate, and run it through the output times."""
         community_class = self.community or Community
         outputs: list[np.ndarray] = []
-        logs = []
-        last_time = problem.times[-1] or 1.0
+        tallies, logs = [], []
+        duration = (problem.times[-1] - problem.start_time) or 1.0
+        handover = None if problem.checkpoint is None else Handover(problem)
 
         def report(now: float) -> None:
-            progress((len(outputs) + now / last_time) / len(replicates))
+            progress((len(outputs) + (now - problem.start_time) / duration) / len(replicates))
 
         for index in replicates:
+            options = self._community_options()
+            if handover is not None:
+                options["resume"] = handover.resumption(index)
             community = community_class(
                 problem.model,
                 rng=replicate_seed(seed, Agents.name, index),
                 population=problem.network.population,
-                until=problem.until,
-                **self._community_options(),
+                until=ModelTime(problem.until),
+                **options,
             )
             outputs.append(community.run_through(problem.times, report))
+            tallies.append(community.arrays.tallies())
             if self.history:
                 log = community.arrays.log()
                 logs.append(log if self.summarise_log is None else self.summarise_log(log))
@@ -115,7 +127,8 @@ class Agents(Engine):
             progress(len(outputs) / len(replicates))
         counts_then_flows = np.stack(outputs, axis=1)
         compartments = len(problem.network.species)
-        return Sample(Paths(counts_then_flows[:compartments], counts_then_flows[compartments:]), logs)
+        totals = np.stack(tallies, axis=1) if problem.network.tallies else None
+        return Sample(Paths(counts_then_flows[:compartments], counts_then_flows[compartments:], outputs=totals), logs)
 
     def _community_options(self) -> dict[str, Any]:
         """`coupled` is passed only where it is true, so that a subclass which knows nothing of it still works."""

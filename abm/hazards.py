@@ -1,31 +1,29 @@
 """A model as each person in it sees it: their ways out of each compartment, what they remember, and the hazards.
 
-A transition's hazard is its `agent_rate` if it has one, and otherwise its `rate`. `Rules` splits each hazard into
+`factors.py` splits each hazard into a shared and a personal factor. `sellke/__init__.py` explains how the two are used,
+and `sellke/state.py` describes the tables made here.
 
-    hazard = shared factor * personal factor
-
-where the shared factor reads only time and the counts. For example, `risk * beta * A` has the shared factor `beta * A`
-and the personal factor `risk`. When A changes, only the shared factor need be evaluated again, once for everybody.
-`sellke/__init__.py` explains how the two factors are used, and `sellke/state.py` describes the tables made here.
+The tables have a row for each *species* and each *move* of `model.expansion`, so a compartment has one for each group.
+What a person remembers is about *wholes*, which are the compartments and the transitions as they were declared.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from opioidsim.core.compile.rate_functions import compile_rates
 from opioidsim.core.errors import ModelError, RateError
-from opioidsim.core.expressions.interval_arithmetic import enclose
-from opioidsim.core.expressions.rounding import with_exact_ties
-from opioidsim.core.expressions.tree import ONE, POPULATION, TIME, Expr, count, factors, num, product, quotient
+from opioidsim.core.expressions.tree import ONE, Expr, count, nodes, replace_all
+from opioidsim.core.lowering.expansion import Move
 from opioidsim.core.model.compartmental import Model
-from opioidsim.core.rates.kinetics import MAX_COUNT, Kinetics
+from opioidsim.core.rates.kinetics import Kinetics
 from opioidsim.core.rates.pulses import check_pulses
 from opioidsim.core.rates.structure import separate
 from opioidsim.core.rates.time_segments import Schedule, make_schedule
+from opioidsim.core.results.stays import effects_of
 
+from .factors import PERSONAL_LEAVES, hazards_of, is_never_negative, split
 from .sellke.clock_rates import compile_clock_rates
 from .sellke.coupled_distributions import compile_draw_value
 from .sellke.state import (
@@ -46,8 +44,8 @@ from .sellke.state import (
     VARIABLE,
 )
 
-# The leaves of an expression that belong to a person, and the kind of variable that each becomes.
-_PERSONAL_LEAVES = {
+# The kind of variable that each of a person's leaves becomes.
+_KINDS = {
     "trait": TRAIT,
     "accumulated": ACCUMULATED,
     "times": TIMES,
@@ -62,12 +60,15 @@ _PERSONAL_LEAVES = {
 class Rules:
     """The tables and compiled hazards that depend only on the model and the population size. Replicates share them.
 
-    `compartments` and `transitions` list the names in the model's order, and `index` numbers the compartments.
-    `outside` is the next number, which is the source of arrivals. `order` lists the transitions as the event loop
-    numbers them: by source, with the personal ones last. `remembered` lists what the hazards read of a person.
+    `compartments` lists the declared names, and `index` numbers them. Each is `strata` species, so species s is a part
+    of compartment `s // strata`. `outside` is the number after the last species, and is the source of arrivals.
 
-    With `coupled`, every transition is treated as personal, so that it has a separate threshold and random stream.
-    The exception is the ways out of a compartment with a shaped stay, which must share the threshold that sets it.
+    `moves` lists the moves as the event loop numbers them: by source, with the personal ones last, and after all those
+    the interventions. `position` has that number for each reaction. `remembered` lists what hazards read of a person.
+
+    With `coupled`, every transition is treated as personal, so that it has a separate threshold and random stream. A
+    compartment with a shaped stay is different. Its exits must share the threshold that sets the stay, and a move that
+    does not end the stay must not use that threshold up, so it is always personal.
     """
 
     def __init__(self, model: Model, population: int | None, until: float, *, coupled: bool = False) -> None:
@@ -77,24 +78,20 @@ class Rules:
         self.network = model.network(population)
         self._check_network()
         self.compartments = list(model.compartments)
-        self.transitions = list(model.transitions)
         self.index = {name: i for i, name in enumerate(self.compartments)}
-        self.outside = len(self.compartments)
+        self.strata = self.network.strata
+        self.outside = len(self.network.species)
+        self.reaction_names = [reaction.name for reaction in self.network.reactions]
+        self.whole_transitions = {name: i for i, name in enumerate(model.declaration.ways_to_move)}
+        self.effects = effects_of(model)
 
-        shared, personal, self.is_personal = {}, {}, {}
-        for name, transition in model.transitions.items():
-            shared[name], personal[name] = self._split(self._hazard(name))
-            self.is_personal[name] = personal[name] != ONE or (coupled and transition.source not in model.agents.stay)
-        self.order = sorted(self.transitions, key=lambda name: (self._source(name), self.is_personal[name]))
-        personal_factors = [personal[name] for name in self.order]
+        shared_factors, personal_factors = self._order_moves()
         self.personal_reads_time = any("time" in factor.leaves for factor in personal_factors)
-        self._prepare_formulas([shared[name] for name in self.order], personal_factors)
+        self._prepare_formulas(shared_factors, personal_factors)
         self.thinned = any("forcing" in factor.leaves for factor in self.shared_factors)
 
-        # These names seed the random streams of a coupled run, so rewording one would change its results.
-        self.channel_names = [*(f"in {name}" for name in self.compartments), "outside", "timer"]
-        self.channel_names += [f"by {name}" for name in self.order if self.is_personal[name]]
-        self.channel_names += [f"course {name}" for name in model.agents.course_traits]  # these hold only a stream
+        self.channel_names = self._name_channels()
+        self.stream_names = list(dict.fromkeys(self.channel_names))
         self.variables = self._make_variable_table()
         self.memory_columns = len(self.variables) + 2 * int((self.variables["kind"] == NEAR).sum())
         self.in_course = self._make_course_table()
@@ -121,56 +118,39 @@ class Rules:
         kinetics.check_time_only_rates()
         check_pulses(self.network, kinetics.schedule, event_by_event=True)
 
-    def _source(self, transition: str) -> int:
-        source = self.model.transitions[transition].source
-        return self.index[source] if source else self.outside
+    def _source(self, move: Move) -> int:
+        return self.outside if move.source is None else move.source
 
-    def _hazard(self, transition: str) -> Expr:
-        """The rate at which one person makes a transition, or for arrivals the rate of them all."""
-        model, contacts = self.model, self.model.agents.network
-        hazard = model.names.agent_rates.get(transition, model.names.rates[transition])
-        if model.held_at is not None:
-            hazard = hazard.replace({TIME: num(model.held_at)}.get)
-        hazard = with_exact_ties(hazard)
-        if contacts and contacts.kind != "complete" and transition in contacts.transitions:
-            # A compartment's share of the population becomes its share of the person's neighbours.
-            near = {Expr("div", count(i), POPULATION): Expr("near", value=name) for name, i in self.index.items()}
-            hazard = hazard.replace(near.get)
-        return hazard if model.transitions[transition].source else product(hazard, POPULATION)
+    def compartment_of(self, species: int) -> str:
+        """The declared compartment that a species is a part of. The outside has no name."""
+        return "" if species == self.outside else self.compartments[species // self.strata]
 
-    def _is_never_negative(self, factor: Expr) -> bool:
-        """Whether interval arithmetic proves that, for any counts and contacts, and any past that is not negative."""
-        not_negative = (np.float64(0), np.float64(MAX_COUNT))
-        bounds: dict[str, Any] = {
-            op: dict.fromkeys(factor.values(op), not_negative) for op in ("count", *_PERSONAL_LEAVES)
-        }
-        bounds["since_entry"] = not_negative
-        bounds["near"] = dict.fromkeys(self.compartments, (np.float64(0), np.float64(1)))
-        bounds["name"] = {name: (np.float64(value), np.float64(value)) for name, value in self.network.values.items()}
-        bounds["time"] = (np.float64(0), np.float64(self.until))
-        return bool(enclose(factor, **bounds)[0] >= 0)
+    def species_of(self, compartment: str) -> range:
+        """The species that are the parts of a declared compartment."""
+        return range(self.index[compartment] * self.strata, (self.index[compartment] + 1) * self.strata)
 
-    def _split(self, hazard: Expr) -> tuple[Expr, Expr]:
-        """Return the shared factor of a hazard, and its personal factor.
+    @functools.cached_property
+    def way_out(self) -> dict[tuple[int, str], int]:
+        """The number of each move, by its source and its name. That may be the name of its whole, or its full name."""
+        numbered = enumerate(self.moves)
+        return {(self._source(move), name): j for j, move in numbered for name in (move.declared, move.name)}
 
-        A factor is shared only if it is proved never to be negative, since a channel's clock cannot run backwards.
-        """
-        if hazard.leaves.isdisjoint(_PERSONAL_LEAVES):
-            return hazard, ONE
-
-        def partition(terms: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
-            shared, personal = [], []
-            for term in terms:
-                if term.leaves.isdisjoint(_PERSONAL_LEAVES) and self._is_never_negative(term):
-                    shared.append(term)
-                else:
-                    personal.append(term)
-            return shared, personal
-
-        numerator, denominator = factors(hazard)
-        shared_above, personal_above = partition(numerator)
-        shared_below, personal_below = partition(denominator)
-        return quotient(shared_above, shared_below), quotient(personal_above, personal_below)
+    def _order_moves(self) -> tuple[list[Expr], list[Expr]]:
+        """Number the moves for the event loop, and return the shared and the personal factor of each transition."""
+        moves = self.model.expansion.moves
+        transitions = [move for move in moves if not move.scheduled]  # these come first
+        hazards = hazards_of(self.model, transitions)
+        factors = {hazard: split(hazard, self.network.values, self.until) for hazard in dict.fromkeys(hazards)}
+        is_personal = []
+        for move, hazard, continues_stay in zip(transitions, hazards, self.effects.continues, strict=False):
+            is_shaped = self.compartment_of(self._source(move)) in self.model.agents.stay
+            is_personal.append(factors[hazard][1] != ONE or bool(continues_stay if is_shaped else self.coupled))
+        order = sorted(range(len(transitions)), key=lambda j: (self._source(moves[j]), is_personal[j]))
+        self.is_personal = [is_personal[j] for j in order]
+        self.numbers = np.array([*order, *range(len(transitions), len(moves))], np.int64)
+        self.position = np.argsort(self.numbers)
+        self.moves = [moves[j] for j in self.numbers]
+        return [factors[hazards[j]][0] for j in order], [factors[hazards[j]][1] for j in order]
 
     def _prepare_formulas(self, shared: list[Expr], personal: list[Expr]) -> None:
         """List what people must remember, and put both kinds of factor in the form that is compiled.
@@ -179,20 +159,31 @@ class Rules:
         """
         leaves = [Expr("trait", value=name) for name in self.model.agents.traits]
         leaves += [Expr("accumulated", value=name) for name in self.model.agents.course_traits]
-        for factor in personal:
-            leaves += [node for node in factor.walk() if node.op in _PERSONAL_LEAVES]
+        leaves += [node for node in nodes(personal) if node.op in PERSONAL_LEAVES]
         self.remembered = list(dict.fromkeys(leaves))
         as_count = {leaf: count(self.outside + v) for v, leaf in enumerate(self.remembered)}
-        self.formulas = separate((*shared, *(factor.replace(as_count.get) for factor in personal)))
+        self.formulas = separate((*shared, *replace_all(personal, as_count.get)))
         self.shared_factors = self.formulas.exprs[: len(shared)]
         self.personal_factors = self.formulas.exprs[len(shared) :]
+
+    def _name_channels(self) -> list[str]:
+        """Name each channel's random stream in a coupled run. Rewording one would change that run's results.
+
+        The parts of one whole share a stream, which a person keeps from group to group. Arrivals are the exception,
+        since the outside's occupant waits for all their parts at once.
+        """
+        names = [*(f"in {self.compartment_of(c)}" for c in range(self.outside)), "outside", "timer"]
+        for move, is_personal in zip(self.moves, self.is_personal, strict=False):
+            if is_personal:
+                names.append(f"by {move.name if move.source is None else move.declared}")
+        return names + [f"course {name}" for name in self.model.agents.course_traits]  # these hold only a stream
 
     def _make_variable_table(self) -> np.ndarray:
         table = np.zeros(len(self.remembered), VARIABLE)
         traits = list(self.model.agents.traits)
         next_range_column = len(table)
         for row, leaf in zip(table, self.remembered, strict=True):
-            row["kind"] = _PERSONAL_LEAVES[leaf.op]
+            row["kind"] = _KINDS[leaf.op]
             if leaf.op == "trait" and leaf.value in self.model.agents.course_traits:
                 row["kind"] = COURSE_TRAIT
                 row["channel"] = self.channel_names.index(f"course {leaf.value}")
@@ -201,7 +192,7 @@ class Rules:
             elif leaf.op == "accumulated":
                 row["subject"] = traits.index(leaf.value)
             elif leaf.op == "times":
-                row["subject"] = self.order.index(leaf.value)
+                row["subject"] = self.whole_transitions[leaf.value]
             elif leaf.op != "since_entry":
                 row["subject"] = self.index[leaf.value]
             if leaf.op == "near":
@@ -213,69 +204,81 @@ class Rules:
         """The last column stands for the outside, and also for NOWHERE, which as an index is -1."""
         table = np.zeros((len(self.model.agents.traits), self.outside + 1), bool)
         for row, name in zip(table, self.model.agents.traits, strict=True):
-            if name in self.model.agents.course_traits:
-                row[[self.index[compartment] for compartment in self.model.course_compartments(name)]] = True
+            for compartment in self.model.course_compartments(name):
+                row[self.species_of(compartment)] = True
+        return table
+
+    def _make_transition_table(self) -> np.ndarray:
+        table = np.zeros(len(self.moves), TRANSITION)
+        table["number"] = self.numbers
+        table["source"] = table["channel"] = [self._source(move) for move in self.moves]
+        table["target"] = [NOWHERE if move.target is None else move.target for move in self.moves]
+        table["replace"] = self.effects.replaces[self.numbers]
+        table["continues_stay"] = self.effects.continues[self.numbers]
+        table["whole"] = [self.whole_transitions[move.declared] for move in self.moves]
+        table["whole_source"] = table["source"] // self.strata
+        table["whole_target"] = table["target"] // self.strata  # NOWHERE stays as it is
+        personal = np.flatnonzero(self.is_personal)
+        table["channel"][personal] = self.channel_names.index("timer") + 1 + np.arange(len(personal))
         return table
 
     def _make_channel_table(self, timer_column: int) -> np.ndarray:
         table = np.zeros(len(self.channel_names), CHANNEL)
+        stream_of = {name: stream for stream, name in enumerate(self.stream_names)}
+        table["stream"] = [stream_of[name] for name in self.channel_names]
         table["source"] = NOWHERE
+        table["source"][: self.outside + 1] = np.arange(self.outside + 1)
         table["steady"] = True
         table["event_column"] = NO_COLUMN
         table["event_column"][self.channel_names.index("timer")] = timer_column
-        for j, transition in enumerate(self.transition_table):
+        for j, (transition, factor) in enumerate(zip(self.transition_table, self.shared_factors, strict=False)):
             row = table[transition["channel"]]
-            row["source"] = transition["source"]
-            row["steady"] &= self.formulas.in_parameters(self.shared_factors[j]).leaves.isdisjoint(("count", "time"))
-            if self.is_personal[self.order[j]]:
-                first_personal = self.compartment_table[transition["source"]]["first_personal"]
-                row["event_column"] = j - first_personal
-        return table
-
-    def _make_transition_table(self) -> np.ndarray:
-        table = np.zeros(len(self.order), TRANSITION)
-        for row, name in zip(table, self.order, strict=True):
-            transition = self.model.transitions[name]
-            row["number"] = self.transitions.index(name)
-            row["source"] = self._source(name)
-            row["target"] = self.index[transition.target] if transition.target else NOWHERE
-            row["replace"] = transition.replace
-            row["channel"] = self.channel_names.index(f"by {name}") if self.is_personal[name] else row["source"]
+            if "count" in factor.leaves or "time" in self.formulas.in_parameters(factor).leaves:
+                row["steady"] = False
+            if self.is_personal[j]:
+                row["source"] = transition["source"]
+                row["event_column"] = j - self.compartment_table[transition["source"]]["first_personal"]
         return table
 
     def _make_compartment_table(self, personal_factors: list[Expr]) -> np.ndarray:
         traits, stays = self.model.agents.traits, list(self.model.agents.stay)
-        counts_read = {c for factor in personal_factors for c in factor.values("count")}
+        counts_read = {node.value for node in nodes(personal_factors) if node.op == "count"}
+        firsts = np.searchsorted(self.transition_table["source"][: len(personal_factors)], np.arange(self.outside + 2))
         table = np.zeros(self.outside + 1, COMPARTMENT)
-        for c, name in enumerate([*self.compartments, ""]):  # the outside has no name
-            first, end = np.searchsorted(self.transition_table["source"], [c, c + 1])
-            nodes = {node for factor in personal_factors[first:end] for node in factor.walk()}
-            row = table[c]
+        for c, row in enumerate(table):
+            name, first, end = self.compartment_of(c), firsts[c], firsts[c + 1]
+            read = set(nodes(personal_factors[first:end]))
+            row["whole"] = c // self.strata
             row["first"] = first
-            row["first_personal"] = end - sum(self.is_personal[way_out] for way_out in self.order[first:end])
+            row["first_personal"] = end - sum(self.is_personal[first:end])
             row["end"] = end
+            row["has_threshold"] = first < row["first_personal"] or name in stays
             row["stay_column"] = len(traits) + stays.index(name) if name in stays else NO_COLUMN
             row["memoryless"] = name not in stays or self.model.agents.stay[name].distribution == "exponential"
             near = Expr("near", value=name)
             row["near_column"] = self.remembered.index(near) if near in self.remembered else NO_COLUMN
             growing = {Expr("since_entry"), Expr("time_in", value=name)}
             growing |= {Expr("accumulated", value=trait) for v, trait in enumerate(traits) if self.in_course[v, c]}
-            row["ages"] = not growing.isdisjoint(nodes)
-            row["reads_neighbours"] = any(node.op == "near" for node in nodes)
-            row["varies"] = row["ages"] or any(node.op in ("near", "count", "time") for node in nodes)
+            row["ages"] = not growing.isdisjoint(read)
+            row["reads_neighbours"] = any(node.op == "near" for node in read)
+            row["varies"] = row["ages"] or any(node.op in ("near", "count", "time") for node in read)
             # A coupled run stays closer to its twin if it rejects no candidates.
             if row["reads_neighbours"] and not row["ages"] and not self.coupled:
-                row["allows_wide_range"] = all(map(self._is_never_negative, personal_factors[first:end]))
+                row["allows_wide_range"] = all(
+                    is_never_negative(factor, self.network.values, self.until) for factor in personal_factors[first:end]
+                )
             row["high"] = 0 if c in counts_read else np.inf  # the driver sets the first range
         return table
 
+    def shared_ways_out(self, species: int) -> tuple[Expr, ...]:
+        """The hazards that everyone in a species shares, in separated form. They set the pace of a shaped stay."""
+        row = self.compartment_table[species]
+        return self.shared_factors[row["first"] : row["first_personal"]]
+
     def _check_stays(self) -> None:
         """Refuse a shaped stay that the compartment's shared hazards cannot give exactly."""
-        for name, c in self.index.items():
-            if name not in self.model.agents.stay:
-                continue
-            row = self.compartment_table[c]
-            hazards = self.shared_factors[row["first"] : row["first_personal"]]
+        for name in self.model.agents.stay:
+            hazards = [hazard for species in self.species_of(name) for hazard in self.shared_ways_out(species)]
             where = self.model.origins.where(["agents", "stay", name])
             if not hazards:
                 raise ModelError(
@@ -285,7 +288,8 @@ class Rules:
             if any("forcing" in hazard.leaves for hazard in hazards):
                 raise ModelError(
                     f"{where}: a rate out of {name} changes smoothly with t, and a shaped stay cannot follow that "
-                    "exactly. Let the rate change in steps, as with floor(t), or remove the stay."
+                    'exactly. Let the rate change in steps, as with floor(t) or a table with between = "step", or '
+                    "remove the stay."
                 )
 
     def schedule(self, start: float, until: float) -> Schedule:
@@ -300,11 +304,11 @@ class Rules:
     def functions(self) -> dict[str, int]:
         """The addresses of the compiled functions that this model needs, by their fields in the STATE record."""
         formulas, agents = self.formulas, self.model.agents
-        channels = self.transition_table["channel"].tolist()
+        channels = self.transition_table["channel"][: len(self.shared_factors)].tolist()
         addresses = {"clock_rates": compile_clock_rates(formulas, self.shared_factors, channels)}
         if self.thinned:
             addresses["shared_values"] = compile_rates(formulas, self.shared_factors)
-        if any(self.is_personal.values()):
+        if any(self.is_personal):
             addresses["personal_values"] = compile_rates(formulas, self.personal_factors)
         if self.compartment_table["varies"].any():
             addresses["personal_upper_bounds"] = compile_rates(formulas, self.personal_factors, ranges=True)
@@ -313,13 +317,13 @@ class Rules:
         return addresses
 
     def error(self, transition: int, time: float, value: float) -> RateError:
-        """Build the error for an invalid hazard of transition `order[transition]`, in the units of the model's file."""
+        """Build the error for an invalid hazard of `moves[transition]`, in the units of the model's file."""
         reaction = self.network.reactions[self.transition_table[transition]["number"]]
         is_arrival = reaction.source is None
         return reaction.error(time, value / self.network.population if is_arrival else value)
 
     def no_bound_error(self, transition: int, time: float) -> RateError:
-        """Build the error for a personal hazard of transition `order[transition]` that cannot be thinned."""
+        """Build the error for a personal hazard of `moves[transition]` that cannot be thinned."""
         reaction = self.network.reactions[self.transition_table[transition]["number"]]
         return RateError(
             f"{reaction.where}: the rate of {reaction.name!r} is inf or has no finite upper bound just after "

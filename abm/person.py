@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from mesa.discrete_space import CellAgent
 
 from opioidsim.core.errors import SettingsError, shorten
+from opioidsim.core.lowering.parts import part_name, require_parts
 from opioidsim.core.validate import pick
 
 if TYPE_CHECKING:
@@ -104,7 +105,8 @@ class Person(CellAgent):
         refuse_to_add(cls)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self.unique_id}: {self.compartment or 'gone'}>"
+        place = part_name(self.compartment or "gone", self.groups.values())
+        return f"<{type(self).__name__} {self.unique_id}: {place}>"
 
     def on_transition(self, transition: str) -> None:
         """Override this to act just after each of the person's transitions, even one by which they die or leave.
@@ -125,8 +127,17 @@ class Person(CellAgent):
 
     @property
     def compartment(self) -> str | None:
-        """The name of the person's compartment, or None once they have gone."""
-        return self.model.arrays.rules.compartments[self._read("compartment")] if self.present else None
+        """The declared name of the person's compartment, with no groups, or None once they have gone."""
+        return self.model.arrays.rules.compartment_of(int(self._read("compartment"))) if self.present else None
+
+    @property
+    def groups(self) -> dict[str, str]:
+        """The person's group of each kind, such as `{"age": "young"}`. It is empty once they have gone."""
+        if not self.present:
+            return {}
+        expansion = self.model.definition.expansion
+        stratum = expansion.strata[int(self._read("compartment")) % len(expansion.strata)]
+        return dict(zip(expansion.groups.kinds, stratum, strict=True))
 
     @property
     def since_entry(self) -> float:
@@ -230,7 +241,7 @@ class Person(CellAgent):
         SettingsError
             If there is no such transition, or the community does not keep this person's history.
         """
-        pick(self.model.definition.transitions, transition, "transition")
+        pick(self.model.arrays.rules.whole_transitions, transition, "transition")
         return int((self.history["transition"] == transition).sum())
 
     def accumulated(self, trait: str) -> float:
@@ -261,17 +272,23 @@ class Person(CellAgent):
         Parameters
         ----------
         transition : str
-            The name of a transition out of the person's compartment.
+            The name of a transition or an intervention that starts from the person's compartment and group.
 
         Raises
         ------
         SettingsError
             If there is no such transition, or it starts from somewhere else.
         """
-        source = pick(self.model.definition.transitions, transition, "transition").source
-        if source is None or source != self.compartment:
-            raise SettingsError(f"{self!r} cannot make {transition!r}, which starts from {source or 'outside'}.")
-        self.model.carry_out(self._slot, transition)
+        rules = self.model.arrays.rules
+        is_declared = isinstance(transition, str) and transition in rules.whole_transitions
+        names = [transition] if is_declared else require_parts(transition, rules.reaction_names, "transition")
+        species = int(self._read("compartment")) if self.present else None
+        possible = [name for name in names if (species, name) in rules.way_out]
+        if not possible:
+            entry = self.model.definition.declaration.ways_to_move.get(transition)
+            source = "somewhere else" if entry is None else entry.source or "outside"
+            raise SettingsError(f"{self!r} cannot make {transition!r}, which starts from {source}.")
+        self.model.carry_out(self._slot, possible[0])
 
     def set_trait(self, trait: str, value: float) -> None:
         """Change a trait from now on, and with it every hazard that uses it.

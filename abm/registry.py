@@ -80,11 +80,11 @@ class Registry:
 
     # Finding people.
 
-    def occupied_slots(self, compartment: int | None = None) -> Ints:
-        """Return the slots of the people in a compartment, or of everyone."""
+    def occupied_slots(self, species: list[int] | None = None) -> Ints:
+        """Return the slots of the people in some species, or of everyone."""
         selected = self._present_ids() != NOWHERE
-        if compartment is not None:
-            selected &= self.community.arrays.world.people["compartment"][: len(selected)] == compartment
+        if species is not None:
+            selected &= np.isin(self.community.arrays.world.people["compartment"][: len(selected)], species)
         return np.flatnonzero(selected)
 
     def people_in(self, slots: ArrayLike) -> list[Person]:

@@ -21,9 +21,12 @@ from opioidsim.core.seeds import name_key
 from opioidsim.core.typing import Floats, Ints
 
 from .bucket_queue import empty_queue, make_queue
-from .event_log import FullLog, SampledLog
+from .event_log import start_log
 from .event_loop import advance
-from .fixed_step import run_fixed_steps
+from .fixed_step import run_fixed_steps, whole_steps
+from .jumps import UpcomingJumps, orders_of_jump
+from .output_sums import OutputSums
+from .resumed_state import Resumption, with_their_past
 from .starting_state import draw_exponential_thresholds, empty_world, lengthened, populated, seed_streams, with_slots
 from .state import BAD_RATE, FIRED, NO_COLUMN, NOT_SCHEDULED, OUT_OF_SEGMENTS, REACHED, RESCHEDULE, World
 from .thresholds import queue_is_full
@@ -33,12 +36,16 @@ _PREDRAWN_ROWS_FOR_COURSES = 2**13  # every course takes a row, and not just eve
 _SPARE_ROWS = 256  # an array that grows gets so many more, so that a small one does not grow again at once
 _NO_ORDERS = np.zeros((0, 2), np.int64)
 
+# Orders, from the last to the first, each with the id and the compartment that its person had when it was chosen.
+Waiting = list[tuple[list[int], tuple[int, int]]]
+
 
 class SellkeDriver:
     """One replicate, as arrays.
 
     `world` holds the arrays, and is replaced whenever one of them grows. `state` is its record of single numbers.
-    `now` is the time that has been reached, and `steps` counts the fixed steps taken, if there is a `time_step`.
+    `now` is the time that has been reached. With a `time_step`, `steps` counts the multiples of it that have passed,
+    and `cut_at` is the latest time at which a step was cut short. `jumps` are the interventions still to come.
     `outputs` holds the counts, and below them the flows, at each of `times`. `history` is True or False, or the size
     of the sample of people to follow. A driver can be copied and pickled, and the copy goes on as it would.
     """
@@ -51,30 +58,37 @@ class SellkeDriver:
         *,
         history: bool | int,
         time_step: float | None,
+        resume: Resumption | None = None,
     ) -> None:
         self.rules = rules
         self.rng = rng
         self.network = network
         self.history = history
         self.time_step = time_step
-        self.now = 0.0
-        self.steps = 0
+        if resume is None:
+            resume = Resumption(0.0, rules.network.whole_initial(quiet=True), rules.network.interventions)
+        self.now = resume.time
+        self.cut_at = resume.time - resume.unstepped
+        self.steps = whole_steps(self.cut_at, time_step) if time_step else 0
+        self.jumps = UpcomingJumps(resume.interventions, rules.network.values)
+        self._rest_of_jump: Waiting | None = None
         self._coupled_seed = int(rng.integers(2**63)) if rules.coupled else None
+        self._output_sums = None
+        if rules.network.tallies:
+            self._output_sums = OutputSums(rules.network.weights, resume.time, resume.counts)
         self.record(np.zeros(0))
 
         contacts = network or NO_NETWORK
-        self.world = empty_world(rules, contacts, fixed_step=time_step is not None)
+        self.world = empty_world(rules, contacts, resume.time, resume.counts, fixed_step=time_step is not None)
         self.state = self.world.state[0]
         self._link()
         self._predraw()
-        self.world = populated(self.world, rules, contacts, rng, self._rng_for)
-        self.outside_slot = int(self.state["next_id"])
-
-        self._log: FullLog | SampledLog | None = None
-        if history is True:
-            self._log = FullLog(rules, self.world)
-        elif history:
-            self._log = SampledLog(rules, self.world, history, rng)
+        if resume.past is None:
+            self.world = populated(self.world, rules, contacts, rng, self._rng_for)
+        else:
+            self.world = with_their_past(self.world, rules, contacts, resume.past, rng, self._rng_for)
+        self.outside_slot = int(self.state["slots"]) - 1
+        self._log = start_log(rules, self.world, rng, history=history, past=resume.past) if history else None
 
         self._queue_capacity = 0
         events_each = 1 + rules.event_columns  # a person's shared event, and their personal ones
@@ -91,8 +105,9 @@ class SellkeDriver:
         }
         for field, address in addresses.items():
             self.state[field] = address
-        self._personal = True if self.state["personal"] else None
-        examples = (self.world, _NO_ORDERS, 0.0, self.times, self.outputs, False, self._personal)
+        personal, continuing = self.state["personal"], self.rules.effects.continues.any()
+        self._variant = (True if personal else None, True if continuing else None)
+        examples = (self.world, _NO_ORDERS, 0.0, self.times, self.outputs, False, *self._variant)
         self._event_loop = entry_point(advance, examples)
 
     def _mark_everyone_stale(self) -> None:
@@ -188,17 +203,29 @@ class SellkeDriver:
     def record(self, times: Floats) -> None:
         """Set the output times. This must be done before time advances."""
         self.times = times
-        self.outputs = np.zeros((self.rules.outside + len(self.rules.order), len(times)))
+        self.outputs = np.zeros((self.rules.outside + len(self.rules.moves), len(times)))
+        if self._output_sums is not None:
+            self._output_sums.record(times)
 
     @property
     def counts_and_flows(self) -> Floats:
         """The present state, as a column of `outputs`."""
         return np.append(self.world.counts[:-1], self.world.flows)
 
-    def record_again(self) -> None:
+    def record_again(self, rounding: float = 1e-12) -> None:
         """If the present is an output time, up to rounding, make its outputs show what has happened since."""
         recorded = self.times[: self.state["outputs_done"]]
-        self.outputs[:, np.flatnonzero(recorded >= self.now * (1 - 1e-12))] = self.counts_and_flows[:, None]
+        self.outputs[:, np.flatnonzero(recorded >= self.now * (1 - rounding))] = self.counts_and_flows[:, None]
+
+    def tallies(self, *, present: bool = False) -> Floats:
+        """The totals of the model's `[outputs]`, with a column for each output time, or one for the `present`."""
+        sums = self._output_sums
+        if sums is None:
+            return np.zeros((0, 1 if present else len(self.times)))
+        self._empty_log()
+        if present:
+            return sums.totals(self.counts_and_flows[:, None], sums.so_far[:, None], np.array([self.now]))
+        return sums.totals(self.outputs, sums.at_times, self.times)
 
     def log(self) -> Log:
         """Return everything that has happened so far. It needs `history`."""
@@ -213,6 +240,28 @@ class SellkeDriver:
 
         With `report_each`, yield the slot and the transition after each event. Nothing runs until this is iterated.
         """
+        yield from self._finish_jump(report_each=report_each)
+        while self.jumps.next_time <= stop:
+            yield from self._run_between_jumps(max(self.jumps.next_time, self.now), report_each=report_each, tick=tick)
+            orders = orders_of_jump(self.jumps.take(), self.world, self.rules, self.rng)
+            if report_each:
+                self._rest_of_jump = self.one_by_one(orders)
+                yield from self._finish_jump(report_each=True)
+            else:
+                yield from self.order(orders, report_each=False)
+                self.record_again(rounding=0)
+        yield from self._run_between_jumps(stop, report_each=report_each, tick=tick)
+
+    def _finish_jump(self, *, report_each: bool) -> Iterator[tuple[int, int]]:
+        """Move the rest of an intervention's people. A user's hook may have paused the run, or copied it, midway."""
+        if self._rest_of_jump is not None:
+            yield from self.order_one_by_one(self._rest_of_jump, report_each=report_each)
+            self._rest_of_jump = None
+            self.record_again(rounding=0)
+
+    def _run_between_jumps(
+        self, stop: float, *, report_each: bool, tick: Callable[[float], None]
+    ) -> Iterator[tuple[int, int]]:
         if self.time_step:
             yield from run_fixed_steps(self, stop, self.time_step, report_each=report_each, tick=tick)
         else:
@@ -224,6 +273,22 @@ class SellkeDriver:
         if len(orders):
             yield from self._run_event_loop(orders, self.now, report_each=report_each, tick=lambda now: None)
 
+    def one_by_one(self, orders: Ints) -> Waiting:
+        """Turn orders into a list for `order_one_by_one`, which remembers whom each was meant for."""
+        when_chosen = self.world.people[orders[:, 0]][["id", "compartment"]].tolist()
+        return list(zip(orders.tolist(), when_chosen, strict=True))[::-1]
+
+    def order_one_by_one(self, waiting: Waiting, *, report_each: bool) -> Iterator[tuple[int, int]]:
+        """Take orders off a list and carry them out, while a user's `on_transition` runs between them.
+
+        That code may move someone whose turn has not yet come, and their order then no longer applies.
+        """
+        while waiting:
+            order, id_and_compartment = waiting.pop()
+            person = self.world.people[order[0]]
+            if (person["id"], person["compartment"]) == id_and_compartment:
+                yield from self.order(np.array([order], np.int64), report_each=report_each)
+
     def _run_event_loop(
         self, orders: Ints, stop: float, *, report_each: bool, tick: Callable[[float], None]
     ) -> Iterator[tuple[int, int]]:
@@ -231,7 +296,7 @@ class SellkeDriver:
         orders_done = 0
         while True:
             state["orders_done"] = orders_done  # during a yield, a user's code may have given other orders
-            status = self._event_loop(self.world, orders, stop, self.times, self.outputs, report_each, self._personal)
+            status = self._event_loop(self.world, orders, stop, self.times, self.outputs, report_each, *self._variant)
             orders_done = state["orders_done"]
             self.now = max(self.now, float(state["now"]))
             if state["logged"] == len(self.world.log):
@@ -263,8 +328,10 @@ class SellkeDriver:
         self.state["segment"] = 0
 
     def _empty_log(self) -> None:
-        """Copy out what the event loop has logged, if histories are kept."""
+        """Add what the event loop has logged to the outputs, and copy it out if histories are kept."""
         logged = self.state["logged"]
+        if self._output_sums is not None:
+            self._output_sums.add(self.world.log[:logged], self.outputs[:, : self.state["outputs_done"]])
         if self._log is not None and logged:
             # Events are guessed to go on at the same pace, with a little to spare.
             expected_growth = 1.1 * self.rules.until / self.now if 0 < self.now < self.rules.until else 1.0

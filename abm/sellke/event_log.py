@@ -6,11 +6,14 @@ arrive, the priority that is needed can only fall. So whoever is in the sample a
 """
 
 import copy
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from opioidsim.abm.hazards import Rules
-from opioidsim.core.results.histories import Log, SampledPeople
+from opioidsim.core.results.log import Log, Resumed, SampledPeople
+from opioidsim.core.results.stays import index_type
 from opioidsim.core.typing import Floats, Ints
 
 from .rng import GOLDEN_GAMMA, scramble
@@ -55,6 +58,7 @@ class _Effects:
     def __init__(self, rules: Rules) -> None:
         transitions = rules.transition_table[np.argsort(rules.transition_table["number"])]
         self.targets = transitions["target"]
+        self.begins_stay = transitions["continues_stay"] == 0
         self.brings_newcomer = (transitions["replace"] != 0) | (transitions["source"] == rules.outside)
         self.is_per_course = rules.variables["kind"][: len(rules.model.agents.traits)] == COURSE_TRAIT
 
@@ -68,15 +72,24 @@ class _Effects:
         return self.traits(world, slice(slot, slot + 1))[0, self.is_per_course]
 
 
-class FullLog:
-    """Everyone's events. It is made from a world that has not yet begun to run."""
+class _Starters(NamedTuple):
+    """The people with whom a log begins, at some `time`. `traits` gives the rows that it is asked for."""
 
-    def __init__(self, rules: Rules, world: World) -> None:
-        self._effects = _Effects(rules)
-        starters = slice(0, world.state[0]["next_id"])
-        traits = self._effects.traits(world, starters)
-        self._start = world.people["compartment"][starters].copy()
-        types = {"time": np.float64, "person": np.int32, "transition": np.int16}  # to take little memory
+    time: float
+    compartments: np.ndarray
+    traits: Callable[[slice | Ints], Floats]
+
+
+class FullLog:
+    """Everyone's events."""
+
+    def __init__(self, effects: _Effects, starters: _Starters, resumed: Resumed | None) -> None:
+        self._effects = effects
+        self._began, self._resumed = starters.time, resumed
+        self._start = starters.compartments.copy()
+        traits = starters.traits(slice(0, len(self._start)))
+        # The smallest types that serve, to take little memory.
+        types = {"time": np.float64, "person": np.int32, "transition": index_type(len(effects.targets))}
         self._columns = {field: _GrowingArray(np.zeros(0, kind)) for field, kind in types.items()}
         self._traits = _GrowingArray(traits[:, ~self._effects.is_per_course])
         self._course_traits = _GrowingArray(traits[:, self._effects.is_per_course])
@@ -101,7 +114,8 @@ class FullLog:
         first = int(np.searchsorted(time, now))
         brings_newcomer = self._effects.brings_newcomer[transition[first:]]
         newcomers = everyone - np.cumsum(brings_newcomer[::-1])[::-1]
-        events = np.flatnonzero(np.where(brings_newcomer, newcomers, people[first:]) == person)
+        is_theirs = np.where(brings_newcomer, newcomers, people[first:]) == person
+        events = np.flatnonzero(is_theirs & self._effects.begins_stay[transition[first:]])
         row = len(self._start) + first + events[-1] if len(events) else person  # or they began so, at t = 0
         self._course_traits.rows[row] = self._effects.course_traits(world, slot)
 
@@ -111,28 +125,26 @@ class FullLog:
         time, person, transition = (column.rows for column in self._columns.values())
         traits = np.zeros((everyone, 0)) if is_per_course.all() else self._traits.rows
         course_traits = self._course_traits.rows if is_per_course.any() else None
-        return Log(self._start, time, person, transition, traits, course_traits)
+        return Log(self._start, time, person, transition, traits, course_traits, None, self._began, self._resumed)
 
 
 class SampledLog:
     """The events of a random sample of `size` people. Choosing them takes nothing from the generator."""
 
-    def __init__(self, rules: Rules, world: World, size: int, rng: np.random.Generator) -> None:
-        self._effects = _Effects(rules)
+    def __init__(self, effects: _Effects, starters: _Starters, size: int, rng: np.random.Generator) -> None:
+        self._effects = effects
+        self._began = starters.time
         self._size = size
         self._seed = copy.deepcopy(rng).integers(2**64, dtype=np.uint64)
         self._highest_priority = np.iinfo(np.uint64).max
-        self._starters = self._everyone = int(world.state[0]["next_id"])
+        self._starters = self._everyone = len(starters.compartments)
         traits = ("traits", "f8", (len(self._effects.is_per_course),))
         self._people = _GrowingArray(np.zeros(0, [("person", "i8"), ("entered", "f8"), ("start", "i2"), traits]))
         self._events = _GrowingArray(np.zeros(0, [("entry", LOG_ENTRY), ("newcomer", "i8"), traits]))
         for block in blocks(self._starters):
             slots = block.start + np.flatnonzero(self._is_followed(np.arange(block.start, block.stop)))
-            compartments, starting_traits = (
-                world.people["compartment"][slots],
-                self._effects.traits(world, slots),
-            )
-            self._add_people(slots, np.zeros(len(slots)), compartments, starting_traits)
+            entered = np.full(len(slots), starters.time)
+            self._add_people(slots, entered, starters.compartments[slots], starters.traits(slots))
 
     def _priority(self, people: Ints) -> np.ndarray:
         return scramble.py_func(self._seed + GOLDEN_GAMMA * people.astype(np.uint64))
@@ -177,7 +189,8 @@ class SampledLog:
         if not self._is_followed(np.array([person]))[0]:
             return
         events = events[np.searchsorted(events["entry"]["time"], now) :]
-        moves = np.flatnonzero((events["entry"]["person"] == person) & (events["newcomer"] == NOWHERE))
+        is_theirs = (events["entry"]["person"] == person) & (events["newcomer"] == NOWHERE)
+        moves = np.flatnonzero(is_theirs & self._effects.begins_stay[events["entry"]["transition"]])
         row = events[moves[-1]] if len(moves) else people[np.searchsorted(people["person"], person)]
         row["traits"][self._effects.is_per_course] = self._effects.course_traits(world, slot)
 
@@ -195,4 +208,38 @@ class SampledLog:
             traits=people["traits"][:, ~is_per_course],
             course_traits=course_traits if is_per_course.any() else None,
             sample=SampledPeople(people["person"], people["entered"], events["newcomer"], self._starters, everyone),
+            began=self._began,
         )
+
+
+def start_log(
+    rules: Rules, world: World, rng: np.random.Generator, *, history: bool | int, past: Log | None
+) -> FullLog | SampledLog:
+    """Begin the log of a world that has not yet run. If its people have a `past`, the log begins with all of that."""
+    effects = _Effects(rules)
+    if past is None:
+        now, size = world.state[0]["now"], world.state[0]["next_id"]
+        starters = _Starters(float(now), world.people["compartment"][:size], lambda rows: effects.traits(world, rows))
+    else:
+        entries, traits = _as_logged(past, effects)
+        starters = _Starters(past.began, past.start, traits.__getitem__)
+    log: FullLog | SampledLog
+    if history is True:
+        log = FullLog(effects, starters, None if past is None else past.resumed)
+    else:
+        log = SampledLog(effects, starters, history, rng)
+    if past is not None and len(entries):
+        log.add(entries, traits[len(past.start) :], 1.0)
+    return log
+
+
+def _as_logged(past: Log, effects: _Effects) -> tuple[np.ndarray, Floats]:
+    """Turn a full log back into LOG_ENTRY records, and a row of traits for each starter and then each event."""
+    entries = np.zeros(len(past.time), LOG_ENTRY)
+    entries["time"], entries["person"], entries["transition"] = past.time, past.person, past.transition
+    traits = np.full((len(past.start) + len(entries), len(effects.is_per_course)), np.nan)
+    is_new_person = np.append(np.ones(len(past.start), bool), effects.brings_newcomer[past.transition])
+    traits[np.ix_(is_new_person, ~effects.is_per_course)] = past.traits
+    if past.course_traits is not None:
+        traits[:, effects.is_per_course] = past.course_traits
+    return entries, traits

@@ -7,8 +7,9 @@ Each turn of the loop does four things:
 3. It advances every channel's clock to that time, or to the end of the time segment if that is sooner.
 4. It fires the event, and applies the transition that results, if any.
 
-Transitions that are decided elsewhere, by `Person.move` or by a fixed time step, enter the same loop as *orders*, which
-take the place of steps 2 and 3. The loop can allocate nothing, so it returns to `driver.py` whenever an array is full.
+Transitions that are decided elsewhere, by `Person.move`, an intervention or a fixed time step, enter the same loop as
+*orders*, which take the place of steps 2 and 3. The loop can allocate nothing, so it returns to `driver.py` whenever an
+array is full.
 """
 
 import numpy as np
@@ -29,13 +30,14 @@ from .state import (
     REACHED,
     SHARED_BOUNDS,
     SHARED_VALUES,
+    Continuing,
     Personal,
     World,
     as_index,
     outside,
 )
 from .thresholds import MUST_SCAN, choose_shared_transition, must_pause, next_event, scan_for_events, update_clock_rates
-from .transitions import apply_transition
+from .transitions import apply_transition, continue_stay
 
 _WORK_PER_CALL = 200_000  # events fired and people rescheduled before Python gets a turn, and with it Ctrl-C
 
@@ -107,6 +109,7 @@ def advance(  # noqa: C901, PLR0917 (a compiled kernel, each of whose returns ha
     outputs: np.ndarray,
     report_each: bool,  # noqa: FBT001 (a compiled kernel takes no keyword-only arguments)
     personal: Personal,
+    continuing: Continuing,
 ) -> int:
     """Go on until the time `stop`, or if there are `orders`, carry them out at that time. Return a status.
 
@@ -158,6 +161,10 @@ def advance(  # noqa: C901, PLR0917 (a compiled kernel, each of whose returns ha
             if transition == FAILED:
                 return BAD_RATE
 
+        if continuing is not None:  # noqa: SIM102 (Numba settles this test only if it stands alone)
+            if transition >= 0 and world.transitions[transition].continues_stay:
+                continue_stay(world, as_index(slot), as_index(transition), personal)
+                continue
         if transition >= 0:
             apply_transition(world, as_index(slot), as_index(transition), personal)
         elif personal is not None:  # it was REJECTED by thinning, or is an order to RESCHEDULE

@@ -2,13 +2,15 @@
 
 In a step of length dt, every hazard keeps the value that it had at the start, and nobody makes two transitions. A
 person whose hazards add up to h then leaves with probability 1 - exp(-h dt). Arrivals are a Poisson number. All these
-transitions take effect at the end of the step, so the results are biased by an amount in proportion to dt.
+transitions take effect at the end of the step, so the results are biased by an amount in proportion to dt. A step
+that holds an intervention is cut in two there.
 
 The transitions are chosen here, and then passed as orders to `event_loop.py`, which applies and logs them.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
@@ -75,21 +77,33 @@ def _choose_transitions(arrays: World, step: float, orders: np.ndarray) -> int:
     return leaving
 
 
+def whole_steps(time: float, step: float) -> int:
+    """Count the multiples of a step that have been reached by some time."""
+    return math.floor(time / step + _ROUNDING)
+
+
 def run_fixed_steps(
     driver: SellkeDriver, stop: float, step: float, *, report_each: bool, tick: Callable[[float], None]
 ) -> Iterator[tuple[int, int]]:
     """Take every whole step that ends by the time `stop`. The other arguments are those of `SellkeDriver.run`."""
     while True:
-        start, end = driver.steps * step, (driver.steps + 1) * step
+        multiple, end = driver.steps * step, (driver.steps + 1) * step
+        start = max(multiple, driver.cut_at)
+        is_cut = start + _ROUNDING * step < driver.jumps.next_time < end - _ROUNDING * step
+        if is_cut:
+            end = driver.jumps.next_time
         just_before_end = end - _ROUNDING * step
         _record_outputs(driver, just_before_end, stop)
         if just_before_end > stop:
             return
-        orders = _orders_of_step(driver, start, step)
-        driver.steps += 1
+        orders = _orders_of_step(driver, start, end - start if is_cut or start > multiple else step)
+        if is_cut:
+            driver.cut_at = end
+        else:
+            driver.steps += 1
         driver.now = min(end, stop)
         if report_each:
-            yield from _carry_out_one_by_one(driver, orders)
+            yield from driver.order_one_by_one(driver.one_by_one(orders), report_each=True)
         else:
             yield from driver.order(orders, report_each=False)
         tick(driver.now)
@@ -123,15 +137,3 @@ def _orders_of_step(driver: SellkeDriver, start: float, step: float) -> Ints:
     arrivals = np.repeat(ways_in, driver.rng.poisson(world.work[SHARED_VALUES, ways_in] * step))
     arrival_orders = np.column_stack([np.full_like(arrivals, driver.outside_slot), arrivals])
     return np.vstack([orders[:leaving], arrival_orders])
-
-
-def _carry_out_one_by_one(driver: SellkeDriver, orders: Ints) -> Iterator[tuple[int, int]]:
-    """Carry out orders while a user's `on_transition` runs between them.
-
-    That code may move someone whose turn has not yet come, and their order then no longer applies.
-    """
-    when_chosen = driver.world.people[orders[:, 0]][["id", "compartment"]].tolist()
-    for order, id_and_compartment in zip(orders, when_chosen, strict=True):
-        person = driver.world.people[order[0]]
-        if (person["id"], person["compartment"]) == id_and_compartment:
-            yield from driver.order(order[None], report_each=True)

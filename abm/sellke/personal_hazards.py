@@ -76,9 +76,10 @@ def _least_and_most(world: World, slot: int, v: int, window: float) -> tuple[flo
             return value / total, value / total
         return world.memory[slot, variable.range_column] / total, world.memory[slot, variable.range_column + 1] / total
     # Memory holds the value at the start of the stay, since when it has changed at a steady rate.
+    whole = world.compartments[as_index(person.compartment)].whole
     if variable.kind == ACCUMULATED:
         growth = world.memory[slot, variable.subject]
-    elif variable.kind == SINCE_ENTRY or (variable.kind == TIME_IN and variable.subject == person.compartment):
+    elif variable.kind == SINCE_ENTRY or (variable.kind == TIME_IN and variable.subject == whole):
         growth = 1.0
     else:
         return value, value
@@ -176,7 +177,7 @@ def cancel_personal_events(world: World, slot: int) -> None:
             index = channel_of(world, slot, column)
             if world.state[0].coupled and index != timer_channel(world):
                 clock_to_go = event.threshold - world.channels[index].clock
-                world.threshold_left[slot, index] = max(clock_to_go, 0.0) * event.factor_bound
+                world.threshold_left[slot, world.channels[index].stream] = max(clock_to_go, 0.0) * event.factor_bound
             world.channels[index].size -= 1
             event.threshold = NOT_SCHEDULED
 
@@ -263,7 +264,7 @@ def accept_candidate(world: World, slot: int, index: int, shared: np.ndarray) ->
     if index == timer_channel(world):
         return REJECTED
     if state.coupled:  # this threshold is used up
-        world.threshold_left[slot, index] = NOT_SCHEDULED
+        world.threshold_left[slot, channel.stream] = NOT_SCHEDULED
     j = world.compartments[channel.source].first_personal + channel.event_column
     evaluate_personal_factors(world, slot, NO_WINDOW)
     hazard = shared[j] * world.work[PERSONAL_FACTORS, j]

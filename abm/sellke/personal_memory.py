@@ -37,17 +37,19 @@ def _update_past(world: World, slot: int, j: int) -> None:
     for v in range(state.traits, len(world.variables)):
         kind, subject = world.variables[v].kind, world.variables[v].subject
         if is_newcomer and kind != NEAR:  # the contacts belong to the slot, and stay
-            is_first_entry = kind == ENTRIES and subject == transition.target
-            is_way_in = kind == TIMES and subject == j and is_arrival
+            is_first_entry = kind == ENTRIES and subject == transition.whole_target
+            is_way_in = kind == TIMES and subject == transition.whole and is_arrival
             memory[v] = 1.0 if is_first_entry or is_way_in else 0.0
-        elif (kind == ENTRIES and subject == transition.target) or (kind == TIMES and subject == j):
+        elif (kind == ENTRIES and subject == transition.whole_target) or (
+            kind == TIMES and subject == transition.whole
+        ):
             memory[v] += 1
-        elif kind == TIME_IN and subject == transition.source:
+        elif kind == TIME_IN and subject == transition.whole_source:
             memory[v] += stay
         elif kind == ACCUMULATED:
             memory[v] += memory[subject] * stay
         elif kind == CAME_FROM:
-            memory[v] = 1.0 if subject == transition.source else 0.0
+            memory[v] = 1.0 if subject == transition.whole_source else 0.0
 
 
 @inline
@@ -96,3 +98,19 @@ def note_transition(world: World, slot: int, j: int) -> None:
                 state.bounds_expired = 1
             if compartment.near_column != NO_COLUMN:
                 _tell_contacts(world, slot, compartment.near_column, change)
+
+
+@inline
+def note_continued_stay(world: World, slot: int, j: int) -> None:
+    """Do as `note_transition`, for one that continues a stay. The person remembers only that it happened."""
+    state, transition = world.state[0], world.transitions[j]
+    cancel_personal_events(world, slot)
+    mark_stale(world, slot)
+    for v in range(len(world.variables)):
+        if v < state.traits:
+            world.logged_traits[state.logged, v] = np.nan  # no stay begins
+        elif world.variables[v].kind == TIMES and world.variables[v].subject == transition.whole:
+            world.memory[slot, v] += 1
+    for c in (np.int64(transition.source), transition.target):
+        if not world.compartments[c].low <= world.counts[c] <= world.compartments[c].high:
+            state.bounds_expired = 1

@@ -44,8 +44,9 @@ def scramble(bits: Any) -> Any:
 
 @inline
 def _next_bits(world: World, slot: int, channel: int) -> Any:
-    world.streams[slot, channel] += GOLDEN_GAMMA
-    return scramble(world.streams[slot, channel])
+    stream = world.channels[channel].stream
+    world.streams[slot, stream] += GOLDEN_GAMMA
+    return scramble(world.streams[slot, stream])
 
 
 @inline
@@ -59,8 +60,9 @@ def personal_uniform(world: World, slot: int, channel: int) -> float:
 @inline
 def personal_threshold(world: World, slot: int, channel: int) -> float:
     """An exponential threshold with mean 1, or in a coupled run what is left of the one that the person holds."""
-    if world.state[0].coupled and world.threshold_left[slot, channel] >= 0:
-        return world.threshold_left[slot, channel]
+    stream = world.channels[channel].stream
+    if world.state[0].coupled and world.threshold_left[slot, stream] >= 0:
+        return world.threshold_left[slot, stream]
     return -math.log(1.0 - personal_uniform(world, slot, channel))
 
 
@@ -78,7 +80,7 @@ def personal_value(world: World, slot: int, channel: int, column: int) -> float:
 @inline
 def seed_newcomer(world: World, slot: int, channel: int, earlier_arrivals: float) -> None:
     """Start the streams of someone who arrives. The nth to come by a transition has the same ones in any scenario."""
-    seed = scramble(world.channel_keys[channel] + GOLDEN_GAMMA * _U(earlier_arrivals))
-    for c in range(len(world.channel_keys)):
-        world.streams[slot, c] = scramble(seed ^ world.channel_keys[c])
-        world.threshold_left[slot, c] = NOT_SCHEDULED
+    seed = scramble(world.stream_keys[world.channels[channel].stream] + GOLDEN_GAMMA * _U(earlier_arrivals))
+    for stream in range(len(world.stream_keys)):
+        world.streams[slot, stream] = scramble(seed ^ world.stream_keys[stream])
+        world.threshold_left[slot, stream] = NOT_SCHEDULED

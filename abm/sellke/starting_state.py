@@ -13,6 +13,7 @@ from opioidsim.abm.distributions import trait_values, unit_mean
 from opioidsim.abm.hazards import Rules
 from opioidsim.core.model.schema_agents import Stay, Trait
 from opioidsim.core.model.starting_state import check_first_cases
+from opioidsim.core.typing import Floats, Ints
 
 from .bucket_queue import make_queue
 from .coupled_distributions import distribution_table
@@ -44,13 +45,15 @@ def blocks(size: int) -> Iterator[slice]:
         yield slice(start, min(start + _BLOCK, size))
 
 
-def empty_world(rules: Rules, network: ContactNetwork, *, fixed_step: bool) -> World:
+def empty_world(rules: Rules, network: ContactNetwork, now: float, counts: Floats, *, fixed_step: bool) -> World:
     """Make the arrays, as yet with no slots, no queue and nothing drawn ahead."""
     agents = rules.model.agents
-    variables, transitions, channels = len(rules.variables), len(rules.order), len(rules.channel_names)
-    streams = channels if rules.coupled else 0
+    variables, transitions = len(rules.variables), len(rules.moves)
+    streams = len(rules.stream_names) if rules.coupled else 0
     distributions: list[Stay | Trait] = [*agents.traits.values(), *agents.stay.values()] if rules.coupled else []
     state = np.zeros(1, STATE)
+    state["now"] = now
+    state["segment"] = rules.first_schedule.segment(now)
     state["until"] = rules.until
     state["traits"] = len(agents.traits)
     state["thinned"] = rules.thinned
@@ -76,7 +79,7 @@ def empty_world(rules: Rules, network: ContactNetwork, *, fixed_step: bool) -> W
         personal_events=np.zeros((0, rules.event_columns), PERSONAL_EVENT),
         vacant=np.zeros(0, np.int64),
         stale=np.zeros(2 * network.degrees.max(initial=0) + 2, np.int64),  # a transition may mark each contact twice
-        counts=np.append(rules.network.whole_initial(quiet=True), 1.0),
+        counts=np.append(counts, 1.0),
         flows=np.zeros(transitions),
         channels=rules.channel_table.copy(),
         clock_rates=np.array([1.0 if name == "timer" else 0.0 for name in rules.channel_names]),
@@ -87,7 +90,7 @@ def empty_world(rules: Rules, network: ContactNetwork, *, fixed_step: bool) -> W
         distributions=distribution_table(distributions),
         streams=np.zeros((0, streams), np.uint64),
         threshold_left=np.zeros((0, streams)),
-        channel_keys=np.zeros(streams, np.uint64),
+        stream_keys=np.zeros(streams, np.uint64),
     )
 
 
@@ -109,46 +112,64 @@ def with_slots(world: World, slots: int) -> World:
     return longer
 
 
-def populated(world: World, rules: Rules, network: ContactNetwork, rng: np.random.Generator, rng_for: RngFor) -> World:
-    """Add a slot for each of the starting population, one for the outside's occupant, and a free one."""
-    counts = world.counts[:-1].astype(np.int64)
-    size = int(counts.sum())
+def with_people(world: World, size: int) -> World:
+    """Add a slot for each of so many people, one for the outside's occupant, and a free one."""
     world = with_slots(world, size + 2)
-    world.state["next_id"] = size
     world.state["slots"] = size + 1
-
-    people = world.people
-    for block in blocks(size):
-        people["id"][block] = np.arange(block.start, block.stop)
-    people["id"][size] = NOWHERE
-    people["compartment"][size] = rules.outside
-    contacts = rules.model.agents.network
-    if len(network.degrees) and contacts is not None:
-        check_first_cases(contacts, dict(zip(rules.compartments, counts, strict=True)), rules.model.origins)
-        first_cases = {rules.index[name]: who for name, who in (contacts.first_cases or {}).items()}
-        people["compartment"][:size] = place_people(network, counts, first_cases, rng_for("seats"))
-    else:
-        for c, end in enumerate(np.cumsum(counts)):
-            people["compartment"][end - counts[c] : end] = c
-
-    has_shared = world.compartments["first"] < world.compartments["first_personal"]
-    world.channels["size"][: len(world.counts)] = world.counts * has_shared
-    draw_exponential_thresholds(world, rng)
-    for name, stay in rules.model.agents.stay.items():
-        _draw_remaining_stays(people[:size], rules.index[name], stay, rng_for(f"stay {name}"))
-    _fill_memory(world, rules, network, rng_for)
-    if rules.coupled:
-        seed_streams(world, rules, size, rng_for)
+    world.people["id"][size] = NOWHERE
+    world.people["compartment"][size] = len(world.counts) - 1
+    world.channels["size"][: len(world.counts)] = world.counts * world.compartments["has_threshold"]
     has_range = world.compartments["high"] < np.inf
     world.compartments["low"][has_range] = world.compartments["high"][has_range] = world.counts[has_range]
     return world
 
 
+def populated(world: World, rules: Rules, network: ContactNetwork, rng: np.random.Generator, rng_for: RngFor) -> World:
+    """Add the starting population, as people with no past."""
+    counts = world.counts[:-1].astype(np.int64)
+    size = int(counts.sum())
+    world = with_people(world, size)
+    world.state["next_id"] = size
+
+    people = world.people
+    for block in blocks(size):
+        people["id"][block] = np.arange(block.start, block.stop)
+        people["entered"][block] = world.state[0]["now"]
+    if len(network.degrees):
+        people["compartment"][:size] = _seats(rules, network, counts, rng_for("seats"))
+    else:
+        for c, end in enumerate(np.cumsum(counts)):
+            people["compartment"][end - counts[c] : end] = c
+
+    draw_exponential_thresholds(world, rng)
+    for name, stay in rules.model.agents.stay.items():
+        is_inside = world.compartments["whole"] == rules.index[name]
+        _draw_remaining_stays(people[:size], is_inside, stay, rng_for(f"stay {name}"))
+    _fill_memory(world, rules, network, rng_for)
+    if rules.coupled:
+        seed_streams(world, rules, size, rng_for)
+    return world
+
+
+def _seats(rules: Rules, network: ContactNetwork, counts: Ints, rng: np.random.Generator) -> Ints:
+    """Choose the species in which each node starts. Within a compartment, the groups are dealt out at random."""
+    contacts = rules.model.agents.network
+    assert contacts is not None
+    totals = counts.reshape(-1, rules.strata).sum(axis=1)
+    check_first_cases(contacts, dict(zip(rules.compartments, totals, strict=True)), rules.model.origins)
+    first_cases = {rules.index[name]: who for name, who in (contacts.first_cases or {}).items()}
+    seats = place_people(network, totals, first_cases, rng)
+    if rules.strata > 1:
+        by_compartment = np.lexsort((rng.random(len(seats)), seats))
+        seats[by_compartment] = np.repeat(np.arange(len(counts)), counts)
+    return seats
+
+
 def draw_exponential_thresholds(world: World, rng: np.random.Generator) -> None:
     """Give a new threshold to everyone whose compartment has shared ways out and exponential stays."""
     state, compartments = world.state[0], world.compartments
-    has_shared = compartments["first"] < compartments["first_personal"]
-    is_exponential = np.append(has_shared & (compartments["memoryless"] != 0), False)  # False for NOWHERE
+    is_exponential = (compartments["has_threshold"] != 0) & (compartments["memoryless"] != 0)
+    is_exponential = np.append(is_exponential, False)  # for NOWHERE
     clocks = world.channels["clock"] * (0.0 if state["fixed_step"] else 1.0)
     for block in blocks(state["slots"]):
         people = world.people[block]
@@ -157,16 +178,16 @@ def draw_exponential_thresholds(world: World, rng: np.random.Generator) -> None:
         np.copyto(people["threshold"], thresholds, where=is_exponential[compartment])
 
 
-def _draw_remaining_stays(people: np.ndarray, compartment: int, stay: Stay, rng: np.random.Generator) -> None:
+def _draw_remaining_stays(people: np.ndarray, is_inside: np.ndarray, stay: Stay, rng: np.random.Generator) -> None:
     """Draw what is left of the shaped stays that are in progress when a run begins.
 
     A stay is in progress with a probability in proportion to its length, and a uniform fraction of it remains.
     """
     for block in blocks(len(people)):
-        inside = np.flatnonzero(people["compartment"][block] == compartment)
+        inside = np.flatnonzero(is_inside[people["compartment"][block]])
         people["threshold"][block][inside] = unit_mean(stay, rng, len(inside), length_biased=True)
     for block in blocks(len(people)):
-        inside = np.flatnonzero(people["compartment"][block] == compartment)
+        inside = np.flatnonzero(is_inside[people["compartment"][block]])
         people["threshold"][block][inside] *= rng.random(len(inside))
 
 
@@ -184,9 +205,9 @@ def _fill_memory(world: World, rules: Rules, network: ContactNetwork, rng_for: R
                     column[block][~rules.in_course[v, compartments[block]]] = 0.0
         elif variable["kind"] == ENTRIES:
             for block in blocks(size):
-                column[block] = compartments[block] == variable["subject"]
+                column[block] = compartments[block] // rules.strata == variable["subject"]
         elif variable["kind"] == NEAR:
-            column[:] = network.sum_over_contacts(compartments == variable["subject"])
+            column[:] = network.sum_over_contacts(compartments // rules.strata == variable["subject"])
 
 
 def seed_streams(world: World, rules: Rules, size: int, rng_for: RngFor) -> None:
@@ -195,9 +216,9 @@ def seed_streams(world: World, rules: Rules, size: int, rng_for: RngFor) -> None
     The last of those is the outside's occupant when a run begins. Person i's streams do not depend on how many people
     there are.
     """
-    for channel, name in enumerate(rules.channel_names):
+    for stream, name in enumerate(rules.stream_names):
         random_bits = rng_for(name).bit_generator.random_raw
-        world.channel_keys[channel], world.streams[size, channel] = random_bits(2)
+        world.stream_keys[stream], world.streams[size, stream] = random_bits(2)
         for block in blocks(size):
-            world.streams[block, channel] = random_bits(block.stop - block.start)
+            world.streams[block, stream] = random_bits(block.stop - block.start)
     world.threshold_left[:] = NOT_SCHEDULED

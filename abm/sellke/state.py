@@ -3,6 +3,9 @@
 Compiled code cannot work with Python objects, so everything is kept in NumPy arrays, which `World` gathers. Most are
 arrays of records, whose fields are listed here. A person occupies a *slot*, which is one row of each array of people,
 and on a contact network is also a node. When a person leaves, their slot is used again for a later arrival.
+
+In a model with groups, each group's part of a compartment or of a transition is a compartment or a transition here.
+The field `whole` says which declared one it is a part of.
 """
 
 from typing import Literal, NamedTuple
@@ -30,18 +33,24 @@ NO_COLUMN = -1
 
 # The model.
 
-# Transitions are sorted by their source, and within one source the shared ones come first.
+# Transitions are sorted by their source, and within one source the shared ones come first. Interventions are last.
 TRANSITION = _record(
     number="u4",  # its position in the model's order
     source="u4",
     target="i8",
     replace="i8",  # whether the person dies, and a newcomer takes their slot
     channel="u4",
+    whole="i4",
+    whole_source="i4",
+    whole_target="i4",
+    continues_stay="i8",  # whether it only changes the person's group, or is only counted
 )
 COMPARTMENT = _record(
+    whole="u4",
     first="u4",  # its ways out are the transitions from `first` up to `end`
     first_personal="u4",
     end="u4",
+    has_threshold="i8",  # whether it has shared ways out, or a shaped stay, which may end in another group
     stay_column="i8",  # the column of `World.predrawn` for its stays, or NO_COLUMN if they are exponential
     memoryless="i8",  # whether they are exponential, which a model may also say in so many words
     near_column="i8",  # the column of `World.memory` that adds up a person's contacts here, or NO_COLUMN
@@ -57,7 +66,7 @@ COMPARTMENT = _record(
 # A variable is something about a person that a hazard reads, such as entries(A). Each is a column of `World.memory`.
 VARIABLE = _record(
     kind="i8",
-    subject="i8",  # what it is about: a compartment, a transition for TIMES, or a trait's column for ACCUMULATED
+    subject="i8",  # a whole compartment, a whole transition for TIMES, or a trait's column for ACCUMULATED
     range_column="u4",  # for NEAR, the first of the two columns of `World.memory` that hold its range
     channel="u4",  # for a trait, the channel whose random stream draws it in a coupled run
 )
@@ -91,6 +100,7 @@ CHANNEL = _record(
     due_until="i8",  # the largest key that belongs in the due list
     base="i8",  # the key from which the buckets are counted
     first_bucket="u4",  # no earlier bucket holds an event
+    stream="u4",  # its column of `World.streams` and `World.threshold_left`
     steady="i8",  # whether its clock's rate never changes, so that a threshold tells a time
     source="i8",  # the compartment of the people who wait on it, or NOWHERE for the timer
     event_column="i8",  # their column of `World.personal_events`, or NO_COLUMN if it is a shared channel
@@ -165,6 +175,7 @@ FAILED = -2  # a rate is invalid
 # Kernels that call the code for people who differ take an argument of this type, which is None for a plain model.
 # Numba settles `personal is None` before it compiles, so a plain model neither compiles that code nor tests for it.
 Personal = Literal[True] | None
+Continuing = Literal[True] | None  # likewise, whether any transition continues a stay
 
 # Why the event loop returned.
 REACHED = 0  # it has reached the stop, or carried out every order
@@ -221,9 +232,9 @@ class World(NamedTuple):
     # Random streams. A plain run uses the first array, and a coupled run the other four: see `rng.py`.
     predrawn: np.ndarray  # rows of draws: one of each trait, then one of each stay that is not exponential
     distributions: np.ndarray  # the distribution of each of those columns
-    streams: np.ndarray  # by slot and channel: the state of a random stream
-    threshold_left: np.ndarray  # by slot and channel: the unused part of a threshold, or NOT_SCHEDULED
-    channel_keys: np.ndarray  # by channel: the seed for the streams of arrivals
+    streams: np.ndarray  # by slot and stream: the state of a random stream
+    threshold_left: np.ndarray  # by slot and stream: the unused part of a threshold, or NOT_SCHEDULED
+    stream_keys: np.ndarray  # by stream: the seed for the streams of arrivals
 
 
 @inline

@@ -88,7 +88,7 @@ def schedule_shared_event(world: World, slot: int, c: int, threshold: float) -> 
     """Give a person a new threshold for the shared ways out of their compartment, c."""
     if world.state[0].fixed_step:
         world.people[slot].threshold = threshold
-    elif world.compartments[c].first < world.compartments[c].first_personal:
+    elif world.compartments[c].has_threshold:
         world.people[slot].threshold = schedule(world, c, threshold, slot, np.inf)
 
 
@@ -168,9 +168,10 @@ def add_up_clock_rates(world: World, shared: np.ndarray) -> bool:
 
     The rates out of an empty compartment are ignored, since they may be undefined there.
     """
-    for j in range(len(world.transitions)):
+    with_rates = world.compartments[-1].end  # the rest are interventions
+    for j in range(with_rates):
         world.clock_rates[world.transitions[j].channel] = 0.0
-    for j in range(len(world.transitions)):
+    for j in range(with_rates):
         if world.counts[world.transitions[j].source] > 0:
             if not is_valid_rate(world.state[0], j, shared[j]):
                 return False

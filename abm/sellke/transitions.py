@@ -1,12 +1,16 @@
 """Apply a transition: update the person, the counts and the log, and schedule the person's next shared event.
 
+A transition that only changes a person's group, or that is only counted, *continues* their stay. If the stay is shaped,
+they keep what is left of their threshold. So its rest shrinks or stretches if their new group leaves at another rate,
+just as it would if the rate changed with time.
+
 All that concerns traits, memory and contacts is left to `personal_memory.py`.
 """
 
 from opioidsim.core.compile.numba_tools import inline
 
 from .personal_hazards import mark_stale
-from .personal_memory import note_transition
+from .personal_memory import note_continued_stay, note_transition
 from .rng import exponential, personal_value, seed_newcomer
 from .state import NO_COLUMN, NOWHERE, Personal, World, as_index, outside
 from .thresholds import cancel_shared_event, schedule_shared_event
@@ -26,8 +30,43 @@ def _slot_for_arrival(world: World) -> int:
 
 
 @inline
+def _log(world: World, slot: int, j: int, person_id: int) -> None:
+    """Write an event into the log, and note it for the caller."""
+    state = world.state[0]
+    entry = world.log[state.logged]
+    entry.time = state.now
+    entry.person = person_id
+    entry.transition = world.transitions[j].number
+    state.logged += 1
+    state.last_slot = slot
+    state.last_transition = j
+    state.unreported = 1
+
+
+@inline
+def continue_stay(world: World, slot: int, j: int, personal: Personal) -> None:
+    """Make the person in `slot` take a transition j that continues their stay."""
+    state, transition, person = world.state[0], world.transitions[j], world.people[slot]
+    if world.compartments[transition.source].stay_column == NO_COLUMN:
+        threshold = exponential(state)
+    else:
+        clock = 0.0 if state.fixed_step else world.channels[transition.source].clock
+        threshold = max(person.threshold - clock, 0.0)
+    cancel_shared_event(world, slot)
+    target = as_index(transition.target)
+    world.counts[transition.source] -= 1
+    world.counts[target] += 1
+    world.flows[transition.number] += 1
+    if personal is not None:
+        note_continued_stay(world, slot, j)
+    _log(world, slot, j, person.id)
+    person.compartment = target
+    schedule_shared_event(world, slot, target, threshold)
+
+
+@inline
 def apply_transition(world: World, slot: int, j: int, personal: Personal) -> None:
-    """Make the person in `slot` take transition j."""
+    """Make the person in `slot` take a transition j that ends their stay, or bring someone in by it."""
     state, transition = world.state[0], world.transitions[j]
     cancel_shared_event(world, slot)
     is_arrival = transition.source == outside(world)
@@ -47,15 +86,8 @@ def apply_transition(world: World, slot: int, j: int, personal: Personal) -> Non
     if personal is not None:
         note_transition(world, slot, j)
 
-    person, entry = world.people[slot], world.log[state.logged]
-    entry.time = state.now
-    entry.person = state.next_id if is_arrival else person.id
-    entry.transition = transition.number
-    state.logged += 1
-    state.last_slot = slot
-    state.last_transition = j
-    state.unreported = 1
-
+    person = world.people[slot]
+    _log(world, slot, j, state.next_id if is_arrival else person.id)
     if is_arrival or transition.replace:
         person.id = state.next_id
         state.next_id += 1

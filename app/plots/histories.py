@@ -16,13 +16,26 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from opioidsim.core.errors import SettingsError
+from opioidsim.core.lowering.parts import require_parts, split_name
 from opioidsim.core.results.histories import ONGOING, Histories
+from opioidsim.core.results.history_columns import group_columns
 from opioidsim.core.results.kaplan_meier import kaplan_meier
 from opioidsim.core.results.run import Run
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import pick
 
-from .style import ENGINE_COLOURS, compartment_colours, legend_below, panels, plain, subplots, tidy, time_label, titled
+from .style import (
+    ENGINE_COLOURS,
+    compartment_colours,
+    legend_below,
+    panels,
+    plain,
+    subplots,
+    tidy,
+    time_axis,
+    time_label,
+    titled,
+)
 
 MAX_PEOPLE = 100
 _USUAL_PEOPLE = 15
@@ -36,7 +49,7 @@ _AGENTS_COLOUR = ENGINE_COLOURS["agents"]
 def _people_worth_showing(histories: Histories, replicate: int) -> list[int]:
     """Choose the first people who entered an affected compartment, and then the first with any transition."""
     events = histories.events[histories.events["replicate"] == replicate]
-    affected = histories.model.affected
+    affected = [split_name(name)[0] for name in histories.model.affected]
     is_new_case = events["to"].isin(affected) & ~events["from"].isin(affected)
     candidates = pd.concat([events["person"][is_new_case].head(_USUAL_CASES), events["person"].head(1_000)])
     if candidates.empty:
@@ -52,8 +65,9 @@ def plot_timeline(
 ) -> Figure:
     """Plot a row for each person, coloured by the compartment that they are in. `Run.plot_timeline` calls this.
 
-    A triangle marks the start of each prescription, and a cross marks a death or a departure. If the model draws a
-    trait for each course, such as a dose, the height of a course's bar shows it, and its value is written above.
+    A triangle marks the start of each prescription, and a cross marks a death or a departure. A tick marks a change
+    of group, or a transition that is only counted. If the model draws a trait for each course, such as a dose, the
+    height of a course's bar shows it, and its value is written above.
 
     Parameters
     ----------
@@ -99,6 +113,7 @@ def plot_timeline(
     # With doses, a row is taller, and the triangles move below its line to leave space for the bars.
     row_inches, marker, marker_offset = (0.3, "v", -0.38) if trait is None else (0.55, "^", 0.14)
 
+    meanings = {marker: "prescription starts", "x": "dies or leaves"}
     figure, ((axes,),) = subplots(1, 1, (10, 1.9 + row_inches * len(shown)))
     for row, (person, stays, doses) in enumerate(zip(shown, stays_by_row, doses_by_row, strict=True)):
         stays = stays.fillna({"end": histories.end})
@@ -107,24 +122,39 @@ def plot_timeline(
         _draw_courses(axes, row, stays[in_course], histories, doses[in_course], top_dose)
         starts = histories.prescriptions_of(person, replicate).query("not began_before")["start"]
         axes.plot(starts, np.full(len(starts), row + marker_offset), marker, color="black", markersize=3.5)
+        events = histories.events_of(person, replicate)
+        within_stay = events["time"][(events["from"] == events["to"]) & events["replaced_by"].isna()]
+        if len(within_stay):
+            axes.plot(within_stay, np.full(len(within_stay), row), "|", color="black", markersize=7, zorder=4)
+            meanings["|"] = "changes group, or a counted event" if model.groups else "counted event"
         if stays["outcome"].iloc[-1] != ONGOING:
             axes.plot(stays["end"].iloc[-1], row, "x", color="black", markersize=7, clip_on=False)
     tidy(axes)
     axes.grid(False, axis="y")
-    axes.set(xlabel=time_label(model), ylabel="Person", xlim=(0, histories.end or 1), ylim=(len(shown) - 0.4, -0.8))
-    axes.set_yticks(range(len(shown)), [str(person) for person in shown])
+    began = histories.logs[0].began
+    axes.set(ylabel="Person", ylim=(len(shown) - 0.4, -0.8))
+    axes.set_xlim(began, histories.end if histories.end > began else began + 1)
+    time_axis(axes, model)
+    axes.set_yticks(range(len(shown)), [_row_label(histories, stays) for stays in stays_by_row])
     axes.set_title(plain(f"{model.name}: people in replicate {replicate}", 90), fontsize=12)
     if trait is not None and top_dose > 0:
         _draw_dose_scale(axes, trait, top_dose)
 
     handles: list[Any] = [Patch(color=colour) for colour in colours.values()]
     labels = [titled(model, name) for name in colours]
-    for symbol, meaning in ((marker, "prescription starts"), ("x", "dies or leaves")):
+    for symbol, meaning in meanings.items():
         handles.append(Line2D([], [], color="black", marker=symbol, linestyle="", markersize=5))
         labels.append(meaning)
     columns = 4 if len(labels) > 6 else 3
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
     return figure
+
+
+def _row_label(histories: Histories, stays: pd.DataFrame) -> str:
+    """A person's number, with the groups in which they began."""
+    first = stays.iloc[0]
+    groups = ", ".join(first[column] for column in group_columns(histories.model).values())
+    return plain(f"{first['person']} ({groups})", 40, 1) if groups else str(first["person"])
 
 
 def _doses(histories: Histories, person: int, replicate: int, trait: str | None) -> Floats:
@@ -235,7 +265,7 @@ def plot_stays(run: Run, compartment: str) -> Figure:
     run : Run
         A run on the agents engine that kept its histories.
     compartment : str
-        The compartment whose stays are measured.
+        The compartment whose stays are measured. With a part, such as "P[young]", only those that began there count.
 
     Returns
     -------
@@ -257,8 +287,8 @@ def plot_stays(run: Run, compartment: str) -> Figure:
     >>> [text.get_text() for text in figure.legends[0].texts]
     ['exponential, as in the ODE', 'agents']
     """
-    pick(run.counts, compartment, "compartment")  # refuses an unknown name
-    stays = run.stays[(run.stays["compartment"] == compartment) & ~run.stays["began_before"]]
+    require_parts(compartment, run.counts, "compartment")  # refuses an unknown name
+    stays = run.kept.stays_in(compartment).query("not began_before")
     ended = stays["end"].notna().to_numpy()
     lengths = (stays["end"].fillna(run.kept.end) - stays["start"]).to_numpy()
     figure, (axes,) = panels(1, f"Length of {len(stays):,} stays in {compartment}")

@@ -9,16 +9,18 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from opioidsim.core.errors import SettingsError, UnknownNameError
+from opioidsim.core.lowering.parts import require_parts
 from opioidsim.core.typing import Floats, Ints
 from opioidsim.core.validate import pick
 
+from .history_columns import ONGOING, Labels, add_traits
 from .kaplan_meier import kaplan_meier
 from .log import Log, SampledPeople
 from .sampling import sample_size, scale_up
@@ -41,8 +43,6 @@ if TYPE_CHECKING:
 
 __all__ = ["ONGOING", "Histories", "Log", "SampledPeople"]
 
-ONGOING = "ongoing"  # the outcome of something that had not ended when the run did
-
 
 class Histories:
     """What happened to each person in a run of the agents engine. Get it as `run.histories`.
@@ -50,6 +50,9 @@ class Histories:
     The four tables are `events`, `stays`, `prescriptions` and `people`. Each is built when it is first asked for.
     People are numbered from 0 within each replicate, and all times are in the model's unit of time. A run that
     kept a sample has rows only for the people in it, under the numbers that they have in the whole population.
+
+    The tables hold declared names. If the model has groups, each table also has a column for each kind of group, with
+    the person's group just before the event, or at the start of the stay, the prescription or their time in the run.
 
     Parameters
     ----------
@@ -74,7 +77,6 @@ class Histories:
     def __init__(self, model: Model, logs: Sequence[Log], end: float) -> None:
         self.model, self.logs, self.end = model, logs, end
         self.index = {name: i for i, name in enumerate(model.compartments)}
-        self._sources, self._targets, self._replaces = effects_of(model)
 
     @property
     def sample_size(self) -> int | None:
@@ -86,17 +88,20 @@ class Histories:
         """A row per event, in order, with `replicate`, `time`, `person`, `transition`, `from`, `to` and `replaced_by`.
 
         If the person dies and is replaced, `replaced_by` is the newcomer, and `to` is where the newcomer starts.
+        An intervention has a row for each person whom it moves.
         """
+        effects = self._effects
         transition = np.concatenate([log.transition for log in self.logs])
-        newcomer = np.concatenate([newcomers(log, self._effects) for log in self.logs], dtype=np.int64)
+        newcomer = np.concatenate([newcomers(log, effects) for log in self.logs], dtype=np.int64)
         columns = {
             "replicate": np.repeat(np.arange(len(self.logs)), [len(log.time) for log in self.logs]),
             "time": np.concatenate([log.time for log in self.logs]),
             "person": np.concatenate([log.person for log in self.logs], dtype=np.int64),
-            "transition": pd.Categorical.from_codes(transition, list(self.model.transitions)),
-            "from": self._compartment_names(self._sources[transition]),
-            "to": self._compartment_names(self._targets[transition]),
-            "replaced_by": pd.arrays.IntegerArray(newcomer, mask=~self._replaces[transition]),
+            "transition": self._labels.transitions(transition),
+            "from": self._labels.compartments(effects.sources[transition]),
+            "to": self._labels.compartments(effects.targets[transition]),
+            "replaced_by": pd.arrays.IntegerArray(newcomer, mask=~effects.replaces[transition]),
+            **self._labels.groups(self._labels.places[transition]),
         }
         return pd.DataFrame(columns, copy=False)
 
@@ -112,13 +117,14 @@ class Histories:
         columns = {
             "replicate": stays.replicate,
             "person": stays.person,
-            "compartment": self._compartment_names(stays.compartment),
+            "compartment": self._labels.compartments(stays.compartment),
             "start": stays.start,
             "end": stays.end,
-            "outcome": self._outcome_names(stays.exit),
+            "outcome": self._labels.outcomes(stays.exit),
             "began_before": stays.initial,
+            **self._labels.groups(stays.compartment),
         }
-        _add_traits(columns, self._course_values)
+        add_traits(columns, self._course_values)
         return pd.DataFrame(columns)
 
     @functools.cached_property
@@ -138,10 +144,11 @@ class Histories:
             "drug": pd.Categorical.from_codes(drug, drug_names),
             "start": stays.start[first],
             "end": stays.end[last],
-            "outcome": self._outcome_names(stays.exit[last]),
+            "outcome": self._labels.outcomes(stays.exit[last]),
             "began_before": stays.initial[first],
+            **self._labels.groups(stays.compartment[first]),
         }
-        _add_traits(columns, {name: first_known(values, first, last) for name, values in self._course_values.items()})
+        add_traits(columns, {name: first_known(values, first, last) for name, values in self._course_values.items()})
         return pd.DataFrame(columns, copy=False)
 
     @functools.cached_property
@@ -159,13 +166,14 @@ class Histories:
             "person": stays.person[first],
             "entered": stays.start[first],
             "left": stays.end[last],
-            "first_compartment": self._compartment_names(stays.compartment[first]),
-            "last_compartment": self._compartment_names(stays.compartment[last]),
-            "outcome": self._outcome_names(stays.exit[last]),
+            "first_compartment": self._labels.compartments(stays.compartment[first]),
+            "last_compartment": self._labels.compartments(stays.compartment[last]),
+            "outcome": self._labels.outcomes(stays.exit[last]),
             "prescriptions": np.bincount(stays.owner[self._prescription_arrays.first_rows], minlength=len(first)),
+            **self._labels.groups(stays.compartment[first]),
         }
         traits = np.concatenate([log.traits for log in self.logs])
-        _add_traits(columns, dict(zip(self.model.agents.lifelong_traits, traits.T, strict=True)))
+        add_traits(columns, dict(zip(self.model.agents.lifelong_traits, traits.T, strict=True)))
         return pd.DataFrame(columns, copy=False)
 
     def events_of(self, person: int, replicate: int = 0) -> pd.DataFrame:
@@ -222,7 +230,7 @@ class Histories:
             The lengths, in order. A stay that is still going counts up to the end of the run.
         """
         stays, rows = self._stay_arrays, self._stay_rows(person, replicate)
-        inside = stays.compartment[rows] == pick(self.index, compartment, "compartment")
+        inside = stays.compartment[rows] // self._labels.strata == pick(self.index, compartment, "compartment")
         lengths = np.fmin(stays.end[rows], self.end) - stays.start[rows]
         return lengths[inside]
 
@@ -236,10 +244,11 @@ class Histories:
 
     def distinct(self, compartments: str | Sequence[str], start: float = 0.0, end: float | None = None) -> Ints:
         """Count the people who were in these compartments at any time in a period, as `Run.distinct` describes."""
-        end = self.end if end is None else end
+        start = self.model.model_time(start) if start else start
+        end = self.end if end is None else self.model.model_time(end)
         if not 0 <= start <= end <= self.end:
             raise SettingsError(f"The period must run forward within 0 and {self.end:g}, not from {start} to {end}.")
-        stays = self._stay_arrays
+        stays = self._spells
         ended_before = stays.end <= start  # this is False for NaN, the end of a stay that is still going
         rows = np.flatnonzero(self._is_in(compartments) & (stays.start <= end) & ~ended_before)
         one_per_person = rows[starts_a_block(stays.owner[rows])]
@@ -247,17 +256,17 @@ class Histories:
 
     def prescriptions_before(self, compartments: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Count the prescriptions before each person's first entry, as `Run.prescriptions_before` describes."""
-        stays = self._stay_arrays
+        stays = self._spells
         first_rows, entry_rows = stays.first_rows, self._first_entry_rows(compartments)
         entered_later = entry_rows > first_rows  # someone who began there has no known first entry
         first_rows, entry_rows = first_rows[entered_later], entry_rows[entered_later]
-        prescription_rows = self._prescription_arrays.first_rows
+        prescription_rows = self._spells_that_begin_prescriptions
         in_between = np.searchsorted(prescription_rows, entry_rows) - np.searchsorted(prescription_rows, first_rows)
         columns = {
             "replicate": stays.replicate[entry_rows],
             "person": stays.person[entry_rows],
             "time": stays.start[entry_rows],
-            "transition": self._outcome_names(stays.exit[entry_rows - 1]),
+            "transition": self._labels.outcomes(stays.exit[entry_rows - 1]),
             "prescriptions": in_between,
         }
         return pd.DataFrame(columns)
@@ -265,7 +274,7 @@ class Histories:
     def time_to(self, compartments: str | Sequence[str] | None = None, *, since: str = "entry") -> pd.DataFrame:
         """Estimate the Kaplan-Meier curve of the time to a first entry, as `Run.time_to` describes."""
         pick(dict.fromkeys(("entry", "prescription")), since, "origin")  # this refuses any other value
-        stays = self._stay_arrays
+        stays = self._spells
         entry_rows, last_rows = self._first_entry_rows(compartments), stays.last_rows
         origin_rows = self._first_new_prescription_rows() if since == "prescription" else stays.first_rows
 
@@ -276,9 +285,31 @@ class Histories:
         stop = np.where(entered, stays.start[entry_rows], last_seen)
         return kaplan_meier(stop[followed] - stays.start[origin_rows[followed]], entered[followed])
 
-    @property
+    def stays_in(self, compartment: str) -> pd.DataFrame:
+        """Select the rows of `stays` for a compartment, or those that began in a part of one, such as "P[young]"."""
+        return self.stays[np.isin(self._stay_arrays.compartment, self._species(compartment))]
+
+    @functools.cached_property
     def _effects(self) -> Effects:
-        return Effects(self._sources, self._targets, self._replaces)
+        return effects_of(self.model)
+
+    @functools.cached_property
+    def _labels(self) -> Labels:
+        return Labels(self.model)
+
+    @functools.cached_property
+    def _spells(self) -> Stays:
+        """The stays, cut at each change of group."""
+        effects = self._effects.for_spells()
+        if np.array_equal(effects.continues, self._effects.continues):
+            return self._stay_arrays
+        return find_stays(self.logs, effects)
+
+    @functools.cached_property
+    def _spells_that_begin_prescriptions(self) -> Ints:
+        if self._spells is self._stay_arrays:
+            return self._prescription_arrays.first_rows
+        return find_prescriptions(self._spells, self.model).first_rows
 
     @property
     def _course_values(self) -> dict[str, Floats]:
@@ -301,16 +332,6 @@ class Histories:
         """The events, sorted by replicate and person."""
         return self.events.take(np.lexsort((self.events["person"], self.events["replicate"])))
 
-    def _compartment_names(self, codes: np.ndarray) -> pd.Categorical:
-        return pd.Categorical.from_codes(codes, list(self.index))
-
-    def _outcome_names(self, codes: np.ndarray) -> pd.Categorical:
-        """The names of transitions, with "ongoing" for `NONE`."""
-        names = list(self.model.transitions)
-        if ONGOING not in names:
-            names.append(ONGOING)
-        return pd.Categorical.from_codes(np.where(codes == NONE, names.index(ONGOING), codes), names)
-
     def _stay_rows(self, person: int, replicate: int) -> slice:
         """The rows of one person's stays. Everyone has at least one, so this also checks that the person exists."""
         rows = _rows_of(self._stay_arrays.replicate, self._stay_arrays.person, replicate, person)
@@ -332,35 +353,30 @@ class Histories:
         self._stay_rows(person, replicate)
         return table.iloc[_rows_of(table["replicate"], table["person"], replicate, person)]
 
+    def _species(self, compartments: str | Sequence[str] | None) -> list[int]:
+        """The species that some compartments, or parts of them, stand for."""
+        index = {name: i for i, name in enumerate(self.model.expansion.species)}
+        return [index[part] for name in self.named(compartments) for part in require_parts(name, index, "compartment")]
+
     def _is_in(self, compartments: str | Sequence[str] | None) -> np.ndarray:
-        """Mark the stays in these compartments."""
-        codes = [pick(self.index, name, "compartment") for name in self.named(compartments)]
-        return np.isin(self._stay_arrays.compartment, codes)
+        """Mark the spells in these compartments."""
+        return np.isin(self._spells.compartment, self._species(compartments))
 
     def _first_entry_rows(self, compartments: str | Sequence[str] | None) -> Ints:
-        """For each person, the row of their first stay in these compartments, or `NONE`."""
-        owner = self._stay_arrays.owner
+        """For each person, the row of their first spell in these compartments, or `NONE`."""
+        owner = self._spells.owner
         rows = np.flatnonzero(self._is_in(compartments))
         rows = rows[starts_a_block(owner[rows])]
-        entry_rows = np.full(len(self._stay_arrays.first_rows), NONE)
+        entry_rows = np.full(len(self._spells.first_rows), NONE)
         entry_rows[owner[rows]] = rows
         return entry_rows
 
     def _first_new_prescription_rows(self) -> Ints:
-        """For each person, the row of their first prescription to start in the run, or a row past their last stay."""
-        stays = self._stay_arrays
-        rows = self._prescription_arrays.first_rows
-        rows = rows[~stays.initial[rows]]
-        rows_then_end = np.append(rows, len(stays.person))
-        return rows_then_end[np.searchsorted(rows, stays.first_rows)]
-
-
-def _add_traits(columns: dict[str, Any], traits: dict[str, Floats]) -> None:
-    """Add a column for each trait. One whose name is taken, such as `start`, gets `trait_` in front of it."""
-    for name, values in traits.items():
-        while name in columns:
-            name = f"trait_{name}"
-        columns[name] = values
+        """For each person, the spell of their first prescription to start in the run, or a row past their last."""
+        spells, rows = self._spells, self._spells_that_begin_prescriptions
+        rows = rows[~spells.initial[rows]]
+        rows_then_end = np.append(rows, len(spells.person))
+        return rows_then_end[np.searchsorted(rows, spells.first_rows)]
 
 
 def _rows_of(replicates: ArrayLike, people: ArrayLike, replicate: int, person: int) -> slice:

@@ -28,13 +28,30 @@ class SampledPeople:
 
 
 @dataclass(frozen=True)
+class Resumed:
+    """What a log holds besides events if its run resumed another, so that it can be resumed in turn.
+
+    The first so many `events` were made by earlier runs, perhaps with other rates. So for each `person` who was in a
+    shaped stay when they ended, at `time`, `exposure` has the integrated hazard of that stay until then. A random
+    contact network was drawn by the first of those runs, from `network_seed`.
+    """
+
+    time: float
+    events: int
+    person: Ints
+    exposure: Floats
+    network_seed: int
+
+
+@dataclass(frozen=True)
 class Log:
     """The record of one replicate.
 
     People are numbered from 0, and newcomers get the next numbers as they arrive. `start` has the compartment of each
     person who was there at time 0. `time`, `person` and `transition` have an entry for each event. `traits` has a row
     for each person, and a column for each lifelong trait. Compartments and transitions are given by their index in
-    the model.
+    the model's network, so with groups each stands for one group's part. The log `began` at time 0, unless its run
+    resumed one that had only counts.
 
     `course_traits` has a column for each trait that is drawn per course, and is None if there are none. It has a row
     for each entry of `start`, and then one for each event. A row holds the values of whoever begins a stay there, with
@@ -51,3 +68,5 @@ class Log:
     traits: Floats
     course_traits: Floats | None = None
     sample: SampledPeople | None = None
+    began: float = 0.0
+    resumed: Resumed | None = None

@@ -3,6 +3,9 @@
 A *stay* is the time that one person spends in one compartment, from an entry to the next exit. A run can have millions
 of them, so they are handled as whole NumPy arrays. The arrays are sorted by replicate, then person, then time. Each
 person's stays are therefore one block of consecutive rows, and most questions come down to finding where blocks begin.
+
+A change of group does not end a stay, and nor does a transition that is only counted. Questions about one group, such
+as who was in "A[young]", are answered from *spells*, which are the stays cut at each change of group.
 """
 
 from __future__ import annotations
@@ -25,18 +28,24 @@ NONE = -1  # in place of the index of a compartment, transition, person, drug or
 
 
 class Effects(NamedTuple):
-    """What each transition does: the compartments that it joins, and whether it replaces a person by a newcomer."""
+    """What each reaction does: the species that it joins, and whether it replaces a person or continues a stay."""
 
     sources: np.ndarray
     targets: np.ndarray
     replaces: np.ndarray
+    continues: np.ndarray
+
+    def for_spells(self) -> Effects:
+        """The same effects, except that a change of group ends one spell and begins another."""
+        return self._replace(continues=self.continues & (self.sources == self.targets))
 
 
 @dataclass(frozen=True, eq=False)
 class Stays:
     """Arrays with an entry for each stay.
 
-    `exit` is the transition that ended the stay. One that is still going has the exit `NONE`, and NaN as its `end`.
+    `compartment` is the species in which the stay began, and `exit` is the reaction that ended it. One that is still
+    going has the exit `NONE`, and NaN as its `end`.
     `initial` marks the stays that were under way when the run began. `course_traits` has a column for each trait that
     is drawn per course, and is None if there are none.
     """
@@ -81,14 +90,17 @@ class Prescriptions(NamedTuple):
 
 
 def effects_of(model: Model) -> Effects:
-    """Tabulate what a model's transitions do. An inflow has the source `NONE`, and an outflow that target."""
-    index: dict[str | None, int] = {name: i for i, name in enumerate(model.compartments)}
-    transitions = model.transitions.values()
-    return Effects(
-        sources=np.array([index.get(transition.source, NONE) for transition in transitions], np.int16),
-        targets=np.array([index.get(transition.target, NONE) for transition in transitions], np.int16),
-        replaces=np.array([transition.replace for transition in transitions], bool),
-    )
+    """Tabulate what a model's reactions do. An inflow has the source `NONE`, and an outflow that target."""
+    moves, strata = model.expansion.moves, len(model.expansion.strata)
+    sources = np.array([NONE if move.source is None else move.source for move in moves], np.int16)
+    targets = np.array([NONE if move.target is None else move.target for move in moves], np.int16)
+    replaces = np.array([move.replace for move in moves], bool)
+    return Effects(sources, targets, replaces, continues=(sources // strata == targets // strata) & ~replaces)
+
+
+def index_type(count: int) -> type:
+    """Choose the smallest type of integer that can number so many reactions."""
+    return np.int16 if count < np.iinfo(np.int16).max else np.int32
 
 
 def starts_a_block(indices: np.ndarray) -> np.ndarray:
@@ -122,7 +134,7 @@ def entries(log: Log, effects: Effects) -> tuple[Ints, np.ndarray]:
 
     The second array marks those events.
     """
-    is_entry = effects.targets[log.transition] != NONE
+    is_entry = ((effects.targets != NONE) & ~effects.continues)[log.transition]
     newcomer = newcomers(log, effects)
     if log.sample is None:
         entrant = np.where(newcomer == NONE, log.person, newcomer)[is_entry]
@@ -153,14 +165,14 @@ def find_stays(logs: Sequence[Log], effects: Effects) -> Stays:
 def _stays_in(log: Log, effects: Effects) -> dict[str, np.ndarray]:
     """Find one replicate's stays, by pairing each person's entries with their exits."""
     person, is_entry = entries(log, effects)
-    entered = np.zeros(len(log.start)) if log.sample is None else log.sample.entered
+    entered = np.full(len(log.start), log.began) if log.sample is None else log.sample.entered
     order = np.argsort(person, kind="stable")  # a stable sort keeps each person's stays in order of time
     stays = {
         "person": person[order],
         "compartment": np.append(log.start, effects.targets[log.transition[is_entry]])[order],
         "start": np.append(entered, log.time[is_entry])[order],
         "end": np.full(len(order), np.nan),
-        "exit": np.full(len(order), NONE, np.int16),
+        "exit": np.full(len(order), NONE, index_type(len(effects.targets))),
         "initial": order < len(log.start),
     }
     if log.sample is not None:
@@ -169,7 +181,7 @@ def _stays_in(log: Log, effects: Effects) -> dict[str, np.ndarray]:
         stays["course_traits"] = log.course_traits[_log_rows(log, is_entry)[order]]
 
     # A person's k-th exit ends their k-th stay.
-    is_exit = effects.sources[log.transition] != NONE
+    is_exit = ((effects.sources != NONE) & ~effects.continues)[log.transition]
     exit_events = np.flatnonzero(is_exit)[np.argsort(log.person[is_exit], kind="stable")]
     leaver = log.person[exit_events]
     rows = np.searchsorted(stays["person"], leaver) + rank_in_block(leaver)
@@ -185,7 +197,7 @@ def find_prescriptions(stays: Stays, model: Model) -> Prescriptions:
     for index, compartments in enumerate(drugs.values()):
         drug_of_compartment[[names.index(name) for name in compartments]] = index
 
-    drug = drug_of_compartment[stays.compartment]
+    drug = np.repeat(drug_of_compartment, len(model.expansion.strata))[stays.compartment]
     starts_series = stays.is_first | starts_a_block(drug)
     ends_series = np.roll(starts_series, -1)
     first_rows = np.flatnonzero(starts_series & (drug != NONE))

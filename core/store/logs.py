@@ -6,10 +6,14 @@ lifelong traits. That is all of format 1. Format 2 adds two things, and is writt
 - For a model with per-course traits, the table `stays`, which has their value in each stay.
 - For the histories of a sample, the entry `everyone` in the manifest's layout, with the number of people who lived in
   each replicate. It is null for a replicate whose log is not a sample.
+
+Format 3 is that of models with groups and of resumed runs. The tables have a column for each kind of group, which
+tells the part of a compartment or a transition from its declared name. A resumed run's layout has `began` if its logs
+begin after time 0, and `resumed` with each replicate's `Resumed`.
 """
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,8 +21,9 @@ import pandas as pd
 
 from opioidsim.core.model.compartmental import Model
 from opioidsim.core.results.histories import Histories
-from opioidsim.core.results.log import Log, SampledPeople
-from opioidsim.core.results.stays import NONE, course_rows, effects_of
+from opioidsim.core.results.history_columns import Labels
+from opioidsim.core.results.log import Log, Resumed, SampledPeople
+from opioidsim.core.results.stays import NONE, Effects, course_rows, effects_of
 from opioidsim.core.typing import Floats
 
 
@@ -36,7 +41,29 @@ def layout_of(histories: Histories) -> dict[str, Any]:
     layout: dict[str, Any] = {"starters": len(first.start) if first.sample is None else int(first.sample.starters)}
     if any(log.sample is not None for log in histories.logs):
         layout["everyone"] = [None if log.sample is None else int(log.sample.everyone) for log in histories.logs]
+    if first.began:
+        layout["began"] = first.began
+    if first.resumed is not None:
+        effects = effects_of(histories.model)
+        layout["resumed"] = [_resumed_layout(log, effects) for log in histories.logs]
     return layout
+
+
+def _resumed_layout(log: Log, effects: Effects) -> dict[str, Any]:
+    """Write a log's `resumed` as JSON, without the people whose stay has ended since."""
+    resumed = log.resumed
+    assert resumed is not None
+    ends_a_stay = ~effects.continues[log.transition[resumed.events :]]
+    still_there = ~np.isin(resumed.person, log.person[resumed.events :][ends_a_stay])
+    arrays = {"person": resumed.person[still_there].tolist(), "exposure": resumed.exposure[still_there].tolist()}
+    return vars(resumed) | arrays | {"network_seed": str(resumed.network_seed)}  # too long for some readers of JSON
+
+
+def _read_resumed(entry: Mapping[str, Any] | None) -> Resumed | None:
+    if entry is None:
+        return None
+    person, exposure = np.array(entry["person"], np.int64), np.array(entry["exposure"], float)
+    return Resumed(entry["time"], entry["events"], person, exposure, int(entry["network_seed"]))
 
 
 def format_needed(histories: Histories | None) -> int:
@@ -67,16 +94,18 @@ def read_logs(
     """Rebuild each replicate's log from the stored tables, and from what `layout_of` gave."""
     events, people = tables["history"], tables["people"]
     times, persons = events["time"].to_numpy(), events["person"].to_numpy()
-    transitions = _codes(events["transition"], model.transitions, np.int64)
-    first_compartments = _codes(people["first_compartment"], model.compartments, np.int16)
+    labels = Labels(model)
+    transitions = labels.reactions_in(events)
+    first_compartments = labels.species_in(people, "first_compartment").astype(np.int16)
     traits = _last_columns(people, len(model.agents.lifelong_traits))
 
     starters = layout["starters"]
     logs = []
-    for event_rows, people_rows, everyone in zip(
+    for event_rows, people_rows, everyone, resumed in zip(
         _slices(events, replicates),
         _slices(people, replicates),
         layout.get("everyone", [None] * replicates),
+        layout.get("resumed", [None] * replicates),
         strict=True,
     ):
         start, sample = first_compartments[people_rows], None
@@ -91,6 +120,8 @@ def read_logs(
             transition=transitions[event_rows],
             traits=traits[people_rows],
             sample=sample,
+            began=layout.get("began", 0.0),
+            resumed=_read_resumed(resumed),
         )
         logs.append(log)
     if "stays" in tables:
@@ -126,8 +157,3 @@ def _slices(table: pd.DataFrame, replicates: int) -> list[slice]:
     """The rows of each replicate, in a table that is sorted by replicate."""
     bounds = table["replicate"].searchsorted(np.arange(replicates + 1))
     return [slice(bounds[replicate], bounds[replicate + 1]) for replicate in range(replicates)]
-
-
-def _codes(column: pd.Series, names: Iterable[str], dtype: type) -> np.ndarray:
-    """Replace each name in a column by its index in `names`."""
-    return np.asarray(column.astype("category").cat.set_categories(list(names)).cat.codes, dtype)
