@@ -7,6 +7,7 @@ Kaplan-Meier estimate of survival.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -29,14 +30,11 @@ _ENOUGH_ARRIVALS = 30  # with so many runs that were at zero, the mean of their 
 
 def by_ssa(question: Question, *, max_events: float | None = None) -> Answer:
     """The method "ssa": sample the count process exactly, and note the moment at which each run reaches zero."""
-    from opioidsim.gillespie.first_passage import FirstPassageSampler, first_passages  # Numba is slow to import
-
     with reporting(question.progress, f"{question.model.name}: ssa") as report:
         process = question.process()
         _check_ssa_work(question, process, max_events)
-        sampler = FirstPassageSampler(process, question.watch)
+        first_passages, _ = _sampler_for(process, question.watch)
         first_times, times_at_zero = first_passages(
-            sampler,
             question.seed,
             question.replicates,
             halt=question.absorbing,
@@ -46,21 +44,34 @@ def by_ssa(question: Question, *, max_events: float | None = None) -> Answer:
     return _summarise(question, first_times, times_at_zero)
 
 
+def _sampler_for(process: Process, watch: tuple[int, ...]) -> tuple[Callable[..., Floats], Callable[..., bool]]:
+    """Compile the sampler that suits the model's size, and return its `first_passages` and its `soon_ends`."""
+    # Numba is slow to import.
+    from opioidsim.gillespie.first_passage import FirstPassageSampler, first_passages
+    from opioidsim.gillespie.large.passage import LargePassageSampler
+
+    if process.large and not process.network.events:
+        large = LargePassageSampler(process, watch)
+        return large.first_passages, large.soon_ends
+    sampler = FirstPassageSampler(process, watch)
+    return functools.partial(first_passages, sampler), sampler.soon_ends
+
+
 def _check_ssa_work(question: Question, process: Process, max_events: float | None) -> None:
     """Refuse runs that would be past the limit of work, unless a trial shows that they soon die out.
 
     The work is estimated from the ODE, which goes on to the horizon. A run ends as soon as it is absorbed at zero.
     """
-    from opioidsim.gillespie.first_passage import FirstPassageSampler
-
     replicates = question.replicates
     try:
         check_work(SSA(), question.model, process.network, question.until, replicates=replicates, limit=max_events)
     except LimitError:
         allowed = max_events or SSA().max_events
         trial_events = min(_TRIAL_RUNS * allowed / replicates, _MOST_TRIAL_EVENTS)
-        if question.absorbing and FirstPassageSampler(process, question.watch).soon_ends(question.seed, trial_events):
-            return
+        if question.absorbing:
+            _, soon_ends = _sampler_for(process, question.watch)
+            if soon_ends(question.seed, trial_events):
+                return
         raise LimitError(
             f"{replicates:,} runs of this size are past the limit of {allowed:.0e} events. Ask for fewer "
             "replicates, a shorter run or a smaller population; use branching, which takes any population; "

@@ -38,6 +38,7 @@ from .question import Answer, Question, survival_table
 CURVE_POINTS = 501
 FEWEST_ENSEMBLES, MOST_ENSEMBLES = 16, 10_000  # with fewer, the scatter is too poorly known for an interval
 FEWEST_COPIES, MOST_COPIES = 256, 500_000
+MOST_TRANSITIONS = 1_000  # copies are stopped and restarted too often for the methods of `gillespie/large/`
 _FLOORS = (1e-12, 1e-30, 1e-80, 1e-250)  # the scouts try these in turn
 _SCOUTS, _FEWEST_PILOTS, _MOST_PILOTS = 2, 4, 16  # numbers of ensembles
 _MOST_TRIAL_COPIES = 1_024  # in a scout or a pilot
@@ -119,6 +120,11 @@ def estimate_by_splitting(question: Question, *, precision: float = 0.1, budget:
         raise ModelError(
             f"{question.network.source}: has the intervention {jumps[0].name}, which splitting cannot follow. "
             'Use method "ssa", or "exact" for a small population.'
+        )
+    if len(question.network.reactions) > MOST_TRANSITIONS:
+        raise LimitError(
+            f"{question.network.source}: has {len(question.network.reactions):,} transitions, counting each group, and "
+            f'splitting takes at most {MOST_TRANSITIONS:,}. Use method "ssa", or fewer groups.'
         )
     ensembles = question.replicates
     if not FEWEST_ENSEMBLES <= ensembles <= MOST_ENSEMBLES:

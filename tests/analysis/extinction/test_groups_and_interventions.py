@@ -199,6 +199,36 @@ def test_a_large_model_is_refused_by_the_methods_that_cannot_scale():
         osim.extinction(model, method="exact")
     with pytest.raises(osim.LimitError, match="branching process takes at most 500"):
         osim.branching(model)
+    with pytest.raises(osim.LimitError, match="splitting takes at most 1,000"):
+        osim.extinction(model, method="splitting")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("relapse", [0, 0.1])
+def test_first_passages_in_a_large_model(relapse):
+    """Three people in 150 groups are independent. Without relapse, the time to zero is the longest of their stays."""
+    model = osim.Model(
+        population=3,
+        groups={"town": {f"t{i}": float(i < 3) / 3 for i in range(150)}},
+        compartments={"A": 1.0, "R": 0.0},
+        transitions={
+            "quit": {"from": "A", "to": "R", "rate": 0.5},
+            "relapse": {"from": "R", "to": "A", "rate": relapse},
+        },
+        interventions={"go": {"at": [0, 2], "from": "A", "to": "R", "share": 0.3}},
+        affected=["A"],
+    )
+    result = osim.extinction(model, until=2, replicates=20_000, seed=1)
+    run = simulate(model, "ssa", times=[0, 1, 2], replicates=300)
+    assert ((run["A"] == 0) <= (result.times[:300, None] <= run.times)).all()
+    if relapse:
+        times = (np.arange(1_000) + 0.5) / 500
+        recovered = 5 / 6 + (0.3 - 5 / 6) * np.exp(-0.6 * times)
+        share = result.share_at_zero
+        assert abs(share.value - (recovered**3).mean()) < 2.3 * (share.high - share.value)  # 4.5 standard errors
+    else:
+        for time, still_there in ((0, 0.7), (1, 0.7 * np.exp(-0.5)), (2, 0.49 * np.exp(-1))):
+            assert stats.binomtest(int((result.times <= time).sum()), 20_000, (1 - still_there) ** 3).pvalue > LEVEL
 
 
 def test_the_rates_of_agents_are_read_in_each_group():
