@@ -79,7 +79,8 @@ def _advance(job: _Job, segment: int, stop: float) -> int:
         candidates = int(min(max(cases // watch.most_lost, 1.0), bounds.most_candidates))
         bounds.tally[0].candidates = bounds.most_candidates - candidates
         status = rejection_steps(job.mechanism, job.replicate, job.batch.coefficients[segment], stop, bounds)
-        watch.allowance[0] -= candidates
+        unused = 0 if status == PAUSED else bounds.most_candidates - bounds.tally[0].candidates
+        watch.allowance[0] -= candidates - unused
         if cases == 0 and clock[0] > before:
             _note_zero(job, before, clock[0])
     if status == FINISHED and _cases(job) == 0 and stop > clock[0]:
