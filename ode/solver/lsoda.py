@@ -36,7 +36,7 @@ from opioidsim.ode.large.stepper import Habits, LargeStepper
 from opioidsim.ode.vector_field import Field
 
 from .chatter import Pace, SwitchLog, check_pace
-from .crossing import first_exit
+from .crossing import first_exit, first_exit_thriftily
 from .equations import Equations
 from .filippov import choose_regime
 from .interventions import Intervened, intervene
@@ -309,7 +309,8 @@ class Solver:
             changed = (stated == locked) & (stated != self._triggered[:, None])
             return np.vstack([rows, np.where(changed, -1.0, 1.0)])
 
-        return first_exit(margins, previous, stepper.t)
+        search = first_exit_thriftily if self.field.is_large else first_exit
+        return search(margins, previous, stepper.t)
 
     def _stepped_over_peak(self, stepper: OdeSolver, leg: Leg, previous: float, exit_at: float) -> bool:
         """Say whether the rates at an exit are far from what the step assumed, as at the top of a narrow peak."""
