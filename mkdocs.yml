@@ -83,6 +83,7 @@ nav:
       - methods/three-views.md
       - methods/textbook-engines.md
       - methods/ode.md
+      - methods/large-ode.md
       - methods/exact-simulation.md
       - methods/tau-leaping.md
       - methods/agents.md

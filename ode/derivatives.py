@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from opioidsim.core.compile.rate_functions import numpy_rates
+from opioidsim.core.expressions.evaluate import evaluate_all
 from opioidsim.core.expressions.rounding import with_expm1
-from opioidsim.core.expressions.tree import ZERO, Expr
+from opioidsim.core.expressions.tree import ZERO, Expr, count, nodes, replace_all
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.rates.structure import Formulas
 from opioidsim.core.typing import Floats
 
-from .jacobian import derivatives
+from .large.functions import GraphFunctions
+from .vector_field import is_large
 
 
 class Slopes:
@@ -32,23 +34,34 @@ class Slopes:
         self.keys = list(network.values)
         self.row = np.array(list(network.values.values()), dtype=float)
         slots = {Expr("name", value=key): Expr("coef", value=k) for k, key in enumerate(self.keys)}
-        self._exprs = tuple(with_expm1(reaction.propensity).replace(slots.get) for reaction in network.reactions)
+        self._exprs = replace_all((with_expm1(reaction.propensity) for reaction in network.reactions), slots.get)
         self._formulas = Formulas((), tuple(slots), ())
         # An empty source has no flow, even where its rate is undefined.
         guarded = [
             Expr("if", Expr("ne", reaction.size, ZERO), expr, ZERO) if reaction.source is not None else expr
             for reaction, expr in zip(network.reactions, self._exprs, strict=True)
         ]
-        self._flux = numpy_rates(self._formulas, tuple(guarded))
+        self._large = _AsGraph(network, guarded) if is_large(network) else None
+        self._guarded = tuple(guarded)
+
+    @functools.cached_property
+    def _flux(self) -> Callable[..., Any]:
+        return numpy_rates(self._formulas, self._guarded)
 
     def flux(self, time: float, state: Floats, row: Floats) -> Floats:
         """Return the rate at which each reaction fires."""
+        if self._large is not None:
+            return self._large.flux(time, state, row)
         out = np.empty(len(self._exprs))
         self._flux(state, row, np.float64(time), out)
         return out
 
     def _matrix(self, leaf: str, columns: Sequence[Any]) -> Callable[[float, Floats, Floats], Floats]:
         """Make the function that gives the derivative of each flux by each leaf of one kind."""
+        if self._large is not None:
+            return _AsGraph(self.network, self._exprs).matrix(leaf)
+        from .jacobian import derivatives  # SymPy is slow to import
+
         found = derivatives(self._exprs, leaf)
         function = numpy_rates(self._formulas, tuple(found.values()))
         where = tuple(np.array(list(found), int).reshape(-1, 2).T)  # the rows, and then the columns
@@ -71,3 +84,38 @@ class Slopes:
     def by_value(self) -> Callable[[float, Floats, Floats], Floats]:
         """The function for the derivatives by the network's values, as reactions by values."""
         return self._matrix("coef", self.keys)
+
+
+class _AsGraph:
+    """The same functions for a large model, by the chain rule on its graph, and with no SymPy.
+
+    A graph is differentiated by its counts, so the values follow the state as further counts. Its coefficients are the
+    model's step functions.
+    """
+
+    def __init__(self, network: ReactionNetwork, exprs: Sequence[Expr]) -> None:
+        self.species = len(network.species)
+        self.inputs = self.species + len(network.values)
+        self.steps = list(dict.fromkeys(node for node in nodes(exprs) if node.op == "step"))
+        leaves = {step: Expr("coef", value=k) for k, step in enumerate(self.steps)}
+        leaves |= {Expr("coef", value=k): count(self.species + k) for k in range(len(network.values))}
+        self.exprs = replace_all(exprs, leaves.get)
+        self._flux = GraphFunctions(Formulas((), (), ()), self.exprs, self.species)
+
+    def _arguments(self, time: float, state: Floats, row: Floats) -> tuple[Floats, float, Floats]:
+        return np.array(evaluate_all(self.steps, time=time)), time, np.concatenate([state, row])
+
+    def flux(self, time: float, state: Floats, row: Floats) -> Floats:
+        """Return the value of each expression."""
+        return self._flux(*self._arguments(time, state, row))
+
+    def matrix(self, leaf: str) -> Callable[[float, Floats, Floats], Floats]:
+        """Make the function for the derivatives by each "count", or by each "coef", which is a value."""
+        functions = GraphFunctions(Formulas((), (), ()), self.exprs, self.inputs)
+        columns = slice(self.species) if leaf == "count" else slice(self.species, None)
+        everything = np.arange(len(self.exprs))
+
+        def matrix(time: float, state: Floats, row: Floats) -> Floats:
+            return functions.gradients(*self._arguments(time, state, row), everything)[:, columns].toarray()
+
+        return matrix

@@ -22,15 +22,17 @@ from opioidsim.core.rates.structure import Formulas
 from opioidsim.core.rates.thresholds import soften_shared_drains
 from opioidsim.core.typing import Floats
 
-# A model that is past any of these is large. The terms are those of all the rates, with every shared part written out.
-MOST_SMALL_SPECIES, MOST_SMALL_REACTIONS, MOST_SMALL_TERMS = 200, 1_000, 20_000
+# A model that is past any of these is large. With groups, that starts about where the sparse solver becomes quicker.
+# A model without them keeps the dense solver for longer, so that its stored runs repeat to the last digit.
+MOST_SMALL_SPECIES, MOST_SMALL_REACTIONS, MOST_SMALL_GROUPED_REACTIONS = 200, 1_000, 100
 
 
 def is_large(network: ReactionNetwork) -> bool:
     """Say whether a network is solved with sparse matrices, and with no generated source."""
-    if len(network.species) > MOST_SMALL_SPECIES or len(network.reactions) > MOST_SMALL_REACTIONS:
+    species, reactions = len(network.species), len(network.reactions)
+    if network.strata > 1 and reactions > MOST_SMALL_GROUPED_REACTIONS:
         return True
-    return sum(reaction.rate.size for reaction in network.reactions) > MOST_SMALL_TERMS
+    return species > MOST_SMALL_SPECIES or reactions > MOST_SMALL_REACTIONS
 
 
 class _Sparse(NamedTuple):

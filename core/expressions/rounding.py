@@ -205,8 +205,7 @@ def with_exact_ties(expr: Expr) -> Expr:
     if "count" not in expr.leaves or expr.operations.isdisjoint(_CONDITIONS):
         return expr
     expr = expr.with_args(map(with_exact_ties, expr.args))
-    is_nested = any(not arg.operations.isdisjoint(_CONDITIONS) for arg in expr.args)
-    if expr.op not in _CONDITIONS or (is_nested and expr.size > _MAX_NODES_FOR_TIES):
+    if expr.op not in _CONDITIONS or (expr.size > _MAX_NODES_FOR_TIES and not _is_long_for_its_groups(expr)):
         return expr
     left = expr.args[0]
     right = total(expr, ONE) if expr.op == "floor" else expr.args[1]  # floor(x) ties with the next whole number
@@ -217,6 +216,13 @@ def with_exact_ties(expr: Expr) -> Expr:
     if expr.op in ("le", "ge", "eq"):
         return Expr("or", expr, is_tie)
     return Expr("and", expr, Expr("not", is_tie))
+
+
+def _is_long_for_its_groups(condition: Expr) -> bool:
+    """Whether a condition adds up the counts of groups, which all rates share, and has no condition inside it."""
+    if any(not arg.operations.isdisjoint(_CONDITIONS) for arg in condition.args):
+        return False
+    return any(node.op == "add" and node.args[0].op == "count" for node in condition.walk())
 
 
 @remembered

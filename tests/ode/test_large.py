@@ -11,6 +11,7 @@ from opioidsim.core.expressions.parse import parse
 from opioidsim.core.expressions.tree import Expr, count, name, total
 from opioidsim.core.rates.structure import Formulas
 from opioidsim.ode import vector_field
+from opioidsim.ode.derivatives import Slopes
 from opioidsim.ode.integrate import integrate
 from opioidsim.ode.large.equations import LargeEquations
 from opioidsim.ode.large.functions import GraphFunctions
@@ -236,6 +237,18 @@ def test_slopes_match_finite_differences(text):
         assert functions.gradients(row, 0.5, state, [0]).toarray() == approx(by_count, rel=1e-6, abs=1e-8)
         assert functions.by_time(row, 0.5, state) == approx(by_time, rel=1e-6, abs=1e-8)
         assert functions.along(row, 0.5, state, state) == approx(by_count @ state + by_time, rel=1e-6, abs=1e-7)
+
+
+def test_slopes_by_the_parameters_are_those_worked_by_hand():
+    table = {"times": [0, 1], "values": [2, 3]}
+    network = towns(
+        ("spread", "S", "A", "b * supply * A"), start={"A": 0.1}, parameters={"b": 5, "supply": table}
+    ).network()
+    slopes = Slopes(network)
+    arguments = 1.5, network.initial, slopes.row
+    assert slopes.flux(*arguments) == approx(5 * 3 * 0.1 * 900)
+    assert slopes.by_value(*arguments)[:, slopes.keys.index("b")] == approx(3 * 0.1 * 900)
+    assert slopes.by_state(*arguments)[0, [0, 1, TOWNS + 1]] == approx([5 * 3 * 0.1, 0, 5 * 3 * 900 / (TOWNS * PEOPLE)])
 
 
 def test_the_sparse_solve_is_that_of_the_dense_jacobian():
