@@ -354,7 +354,8 @@ class StoredRun:
 
     def _read_table(self, name: str) -> pa.Table:
         with self.table_path(name).open("rb") as file:
-            return pq.ParquetFile(file).read()  # with thousands of columns, this is much quicker than read_table
+            # A thread of Arrow's that still holds the Python file can abort the process as it exits, so use none.
+            return pq.ParquetFile(file, pre_buffer=False).read(use_threads=False)
 
     def _read_series(self, kind: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The output times, and the "counts", the "flows" or the "outputs" by name."""

@@ -11,7 +11,7 @@ from support import ROOT, assert_same_run, simulate
 import opioidsim as osim
 
 FIXTURE = ROOT / "tests/fixtures/run-format-3"
-ENGINES = ["ode", "ssa", pytest.param("tau", marks=pytest.mark.slow)]
+ENGINES = ["ode", "ssa", *(pytest.param(name, marks=pytest.mark.slow) for name in ("tau", "agents"))]
 TOWN = osim.Model(
     name="town",
     origin="2013-07",
