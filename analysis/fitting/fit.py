@@ -65,13 +65,14 @@ def fit(
     observe : mapping or str
         What each series counts. A key is a column, or some of its rows as in "deaths[drug=Heroin]". A value is the
         people in a compartment at a time ("A"), a transition's events during the period ("overdose"), or everyone who
-        was in a compartment at any time in it ("any(P)"). Sums and a scale are allowed, as in "0.5 * (A + R)", and
-        the scale may be a new name that is free. If the data have one column of counts, give the value alone. If this
-        is left out, the error lists the series.
+        was in a compartment at any time in it ("any(P)"). It may be one group's part ("overdose[young]"), or one of the
+        model's outputs. Sums and a scale are allowed, as in "0.5 * (A + R)", and the scale may be a new name that is
+        free. If the data have one column of counts, give the value alone. If this is left out, the error lists the
+        series.
     free : mapping or sequence of str, default ()
         The parameters and starting shares to fit. A mapping gives their bounds, as in `{"initial_A": (1e-4, 0.05)}`.
         One with no bounds takes its range in the model, or else a factor of 10 either way. With nothing free, the
-        model is only scored.
+        model is only scored. With groups, "gamma[young]" is one group's value, and "gamma" is one value for them all.
     loss : {"negative-binomial", "poisson", "squares", "relative"}, default "negative-binomial"
         What to minimise. The first two are likelihoods, which need whole counts.
     where : mapping, optional
@@ -80,7 +81,7 @@ def fit(
         The number of people that the counts are out of. By default it is the data's column `population`. Data without
         dates may leave out both, and then use the model's.
     origin : int or str, optional
-        The year or date at which t = 0. By default it is the start of the data.
+        The year or date at which t = 0. By default it is the model's origin, or else the start of the data.
     starts : int, default 16
         The number of starting points from which the loss is minimised.
     guess : bool, default True
@@ -139,7 +140,7 @@ def fit(
 
     frame = select(data if isinstance(data, pd.DataFrame) else read_observations(data), where)
     network = model.network(population)
-    all_series, origin_date = read_series(frame, observe, network, model.time_unit, origin)
+    all_series, origin_date = read_series(frame, observe, model, population, origin)
     all_series, population = with_populations(
         all_series,
         given=None if population is None else network.population,
@@ -204,7 +205,7 @@ def _check_counts(loss: Loss) -> None:
 
 def _default_interval_method(problem: FitProblem) -> str:
     """Choose the profile only where errors are independent. Counts of people carry theirs from year to year."""
-    counts_people = any(series.stock.any() for series in problem.all_series)
+    counts_people = any(series.stock.any() or (series.start == series.end).any() for series in problem.all_series)
     return "profile" if problem.loss.is_likelihood and not counts_people else "bootstrap"
 
 

@@ -25,6 +25,7 @@ from .series import Series
 
 _RTOL = 1e-9  # of the ODE solver, which must be far finer than the differences that are taken
 _DIFFERENCE_STEP = 2e-6  # in the unit cube
+_JUST_BEFORE = 1e-9  # how far before an intervention a period ends, relative to its time
 _MOST_EVALUATIONS = 400  # in one run of least squares
 _MOST_ROUNDS = 12  # of fitting the negative binomial's size and the free values in turn
 
@@ -37,12 +38,26 @@ class Optimum(NamedTuple):
     size: float
 
 
+def _around_interventions(ends: Floats, moments: Sequence[float]) -> Floats:
+    """Adjust the starts and the ends of observations, in two rows, where they meet an intervention.
+
+    A count at that time is of the state after it. But a period holds its first moment and not its last, so that a
+    campaign on 1 January belongs to the new year. Such a period starts or ends just before the intervention.
+    """
+    adjusted, is_period = ends.copy(), ends[1] > ends[0]
+    for moment in moments:
+        meets = np.abs(ends - moment) <= 1e-11 * max(moment, 1.0)
+        adjusted[meets] = moment
+        adjusted[meets & is_period] = moment * (1 - _JUST_BEFORE)
+    return adjusted
+
+
 class FitProblem:
     """A model, its free values and some series of observations, as a loss to minimise over the unit cube.
 
     `names` lists the free values: the model's inputs first, and then any free scale factors. The observations of all
     the series are joined end to end. `times` has every time at which one of them starts or ends, and `flows` has the
-    indices of the transitions that they count.
+    indices of the transitions that they count, followed by those of the outputs, which are numbered after them.
     """
 
     def __init__(
@@ -69,11 +84,15 @@ class FitProblem:
         series_of = np.repeat(np.arange(len(all_series)), [len(series.low) for series in all_series])
         self.loss = Loss(loss_kind, end_to_end("low"), end_to_end("high"), end_to_end("population"), series_of)
         # Rounding makes the end of one period the very same time as the start of the next.
-        self.times, indices = np.unique(np.round([end_to_end("start"), end_to_end("end")], 12), return_inverse=True)
+        ends = np.round([end_to_end("start"), end_to_end("end")], 12)
+        self.horizon = float(ends.max())
+        self.times, indices = np.unique(_around_interventions(ends, model.intervention_times), return_inverse=True)
         self._start_index, self._end_index = indices.reshape(2, -1)
         self.flows = np.flatnonzero(np.any([series.flow for series in all_series], axis=0))
         self._stock_weights = np.array([series.stock for series in all_series])[series_of]
         self._flow_weights = np.array([series.flow[self.flows] for series in all_series])[series_of]
+        # These count from the very start, so that they hold an intervention at t = 0.
+        self._from_nothing = (ends[0] == ends[1]) | ((ends[0] == 0) & ~self._stock_weights.any(axis=1))
 
     def __getstate__(self) -> dict[str, Any]:
         # The integrator holds the addresses of compiled code, so a worker process makes a new one.
@@ -83,7 +102,9 @@ class FitProblem:
     def _batch(self) -> Any:
         from opioidsim.ode.batch.solver import Batch  # Numba is slow to import
 
-        return Batch(self.inputs, self.times, _RTOL, self.flows.tolist(), strict=True)
+        reactions = len(self.inputs.network.reactions)
+        flows, tallies = self.flows[self.flows < reactions], self.flows[self.flows >= reactions] - reactions
+        return Batch(self.inputs, self.times, _RTOL, flows.tolist(), tallies=tallies.tolist(), strict=True)
 
     def _scaled(self, values: Floats) -> Floats:
         """Take the logarithm of the values that are on a log scale. The guard is for the others, which may be 0."""
@@ -106,7 +127,7 @@ class FitProblem:
     def observe(self, counts: Floats, flows: Floats) -> Floats:
         """Form the observed quantities, by path and observation, from counts and flows by name, path and time."""
         stocks = np.einsum("ks,spk->pk", self._stock_weights, counts[:, :, self._start_index])
-        during_period = flows[:, :, self._end_index] - flows[:, :, self._start_index]
+        during_period = flows[:, :, self._end_index] - np.where(self._from_nothing, 0, flows[:, :, self._start_index])
         return stocks + np.einsum("kf,fpk->pk", self._flow_weights, during_period)
 
     def scales(self, values: Floats) -> Floats:

@@ -15,6 +15,8 @@ import numpy as np
 from scipy.stats import qmc
 
 from opioidsim.core.errors import LimitError, SettingsError
+from opioidsim.core.lowering.parts import split_name
+from opioidsim.core.lowering.wholes import has_entry, typical
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.varied_inputs import Inputs, all_inputs, span_of
 from opioidsim.core.parallel import Progress
@@ -76,9 +78,10 @@ def read_bounds(
     bounds = {}
     for given_name, span in given.items():
         name = full_names.get(given_name, given_name)
-        if span is None and name not in model.ranges and values.get(name, 0) > 0:
-            largest = np.inf if name in model.constants else 1.0  # a starting share cannot pass 1
-            span = values[name] / 10, min(10 * values[name], largest)
+        value = typical(name, values) or 0.0
+        if span is None and not has_entry(name, model.ranges) and value > 0:
+            largest = np.inf if split_name(name)[0] in model.parameters else 1.0  # a starting share cannot pass 1
+            span = value / 10, min(10 * value, largest)
         bounds[name] = span_of(model, name, span)
     return bounds
 
@@ -86,7 +89,8 @@ def read_bounds(
 def choose_starts(problem: FitProblem, model: AbstractModel, count: int, seed: int, *, guess: bool) -> list[Floats]:
     """Choose the best points of a Latin hypercube. With `guess`, the model's present values come before them all."""
     values = all_inputs(model, problem.population)
-    present = problem.point_of(np.array([values.get(name, 1.0) for name in problem.names]))  # a scale factor is 1
+    known = [typical(name, values) for name in problem.names]
+    present = problem.point_of(np.array([1.0 if value is None else value for value in known]))  # a scale factor is 1
     if not problem.names:
         candidates = present[None]
     else:

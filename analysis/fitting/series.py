@@ -7,6 +7,9 @@ A *series* is one column of counts, or some rows of it. The user says what it co
 
 `stock` has a weight for each compartment, and `flow` has one for each transition. "A" has only a stock, and "overdose"
 only a flow. "any(P)" has both: those who are in P at the start, and those who enter it during the period.
+
+The model's outputs come after the transitions in `flow`, since they too add up over a period. Where the data give
+moments and not periods, an output is its total so far.
 """
 
 import dataclasses
@@ -19,15 +22,15 @@ import numpy as np
 import pandas as pd
 
 from opioidsim.analysis.observations.layout import names_time
-from opioidsim.analysis.observations.periods import read_period
 from opioidsim.analysis.observations.read import END, HIGH, LOW, PARTIAL, START, column_named, select
 from opioidsim.core.errors import DataError, SettingsError, shorten, warn
+from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.reaction_network import ReactionNetwork
-from opioidsim.core.model.selection import read_output
+from opioidsim.core.model.selection import read_terms
 from opioidsim.core.typing import Floats
 
-_DAYS_IN_MONTH = 30.436875  # on average, in the Gregorian calendar
-_MONTHS_IN = {"year": 12.0, "quarter": 3.0, "month": 1.0, "week": 7 / _DAYS_IN_MONTH, "day": 1 / _DAYS_IN_MONTH}
+from .times import Calendar, is_numeric, with_periods
+
 _ROUNDING = 1e-9  # times this close together are the same
 _MOST_LABELS_LISTED = 60
 
@@ -82,7 +85,10 @@ def _read_quantity(network: ReactionNetwork, text: Any) -> _Quantity:
     parts = _QUANTITY.fullmatch(text.strip()) if isinstance(text, str) else None
     if parts is None:
         raise SettingsError(f'A quantity is text, as in "overdose", "A", "any(P)" or "0.5 * A", not {shorten(text)}.')
-    label, stock, flow = read_output(network, parts["inner"] or parts["bracketed"] or parts["bare"] or "")
+    label, stock, transitions, outputs = read_terms(
+        network, parts["inner"] or parts["bracketed"] or parts["bare"] or ""
+    )
+    flow = np.concatenate([transitions, outputs])
     scale = _read_scale(text, (parts["factor"] or "1").strip(), parts["divisor"])
     when = parts["when"]
     if flow.any() and (stock.any() or when):
@@ -90,7 +96,9 @@ def _read_quantity(network: ReactionNetwork, text: Any) -> _Quantity:
             f"{label} counts events, so it cannot go with compartments or in {when or 'any'}(). Use it alone."
         )
     if when == "any":
-        flow = np.maximum(stock @ network.stoichiometry, 0.0)  # the transitions that enter the sum from outside it
+        changes = network.changes
+        gains = np.bincount(changes.reactions, stock[changes.species] * changes.amounts, len(flow))
+        flow = np.maximum(gains, 0.0)  # the transitions that enter the sum from outside it
     return _Quantity(scale, when, stock, flow)
 
 
@@ -106,68 +114,12 @@ def _read_scale(quantity: str, factor: str, divisor: str | None) -> float | str:
     return scale
 
 
-def months(dates: pd.Series) -> Floats:
-    """Count the months since year 0. Unlike days, they make every quarter exactly a quarter of a year."""
-    return (12 * dates.dt.year + dates.dt.month - 1 + (dates.dt.day - 1) / dates.dt.days_in_month).to_numpy(float)
-
-
-class Calendar:
-    """Turns dates into the model's time, in which `origin` is t = 0. Data with no dates have no origin."""
-
-    def __init__(self, frame: pd.DataFrame, time_unit: str, origin: Any) -> None:
-        self.origin: pd.Timestamp | None = None
-        if START not in frame:
-            return
-        self.months_per_unit = _MONTHS_IN.get(time_unit.lower().removesuffix("s"), 0.0)
-        if not self.months_per_unit:
-            raise SettingsError(f"The data have dates, so the model needs a time_unit of {', '.join(_MONTHS_IN)}.")
-        if origin is None:
-            self.origin = frame[START].min()
-            return
-        period = read_period(str(origin))
-        if period is None:
-            raise SettingsError(f"origin must be a year or a date, as in 2013 or 2013-07-01, not {shorten(origin)}.")
-        self.origin = pd.Timestamp(period.start)
-
-    def times(self, rows: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
-        """Give each row's start, its end, and its moment, which is its date if it has one and else its middle."""
-        if self.origin is None:
-            start, end = _times_without_dates(rows)
-            return start, end, (start + end) / 2
-        zero = months(pd.Series([self.origin]))[0]
-        start = (months(rows[START]) - zero) / self.months_per_unit
-        end = (months(rows[END] + pd.Timedelta(days=1)) - zero) / self.months_per_unit  # the last day is included
-        for name, column in rows.items():
-            if column.dtype.kind == "M" and name not in (START, END):  # dates that the file itself gave
-                if (column == rows[START]).all():
-                    return start, end, start
-                if (column == rows[END]).all():
-                    return start, end, end
-        return start, end, (start + end) / 2
-
-
-def _times_without_dates(rows: pd.DataFrame) -> tuple[Floats, Floats]:
-    """Read the start and end of each row from columns that are already in the model's time."""
-    columns = {str(name).lower(): name for name in rows.columns}
-    for first, last in (("start", "end"), ("time", "time"), ("t", "t")):
-        if first in columns and last in columns:
-            start, end = rows[columns[first]], rows[columns[last]]
-            if _is_numeric(start) and _is_numeric(end):
-                return start.to_numpy(float), end.to_numpy(float)
-            break
-    raise DataError("The data have no times. Give a year, month or date column, or time, or start and end.")
-
-
-def _is_numeric(column: pd.Series) -> bool:
-    return column.dtype.kind in "iuf"
-
-
 def _measured_columns(frame: pd.DataFrame) -> list[str]:
     """Name the columns of numbers that could be fitted, which leaves out times, populations and censored ranges."""
     left_out = {"population", "replicate"}
     for name in frame.columns:
         left_out |= {f"{name}{LOW}", f"{name}{HIGH}"}
-    numeric = [str(name) for name, column in frame.items() if _is_numeric(column) and column.notna().any()]
+    numeric = [str(name) for name, column in frame.items() if is_numeric(column) and column.notna().any()]
     return [name for name in numeric if name not in left_out and not names_time(name)]
 
 
@@ -197,7 +149,7 @@ def pick_rows(frame: pd.DataFrame, key: str) -> tuple[pd.DataFrame, str]:
                 where[name] = value
     rows = select(frame, where)
     column = column_named(rows, column)
-    if not _is_numeric(rows[column]):
+    if not is_numeric(rows[column]):
         raise DataError(f"{column} does not hold numbers. {list_series(rows)}")
     return rows, column
 
@@ -242,7 +194,8 @@ def make_series(
         kept = _leave_out(key, kept, rows[PARTIAL].astype(str).str.lower().eq("true").to_numpy(), "are not complete")
     kept = _leave_out(key, kept, start < -_ROUNDING, "begin before the origin")
 
-    if flow.any():
+    is_total_so_far = not flow[: len(network.reactions)].any() and (end == start)[kept].all()
+    if flow.any() and not is_total_so_far:
         if (end <= start)[kept].any():
             raise DataError(
                 f"{key}: {quantity} is counted over periods, but the data give moments. Give start and end columns."
@@ -274,16 +227,17 @@ def make_series(
 
 def _populations(rows: pd.DataFrame) -> Floats:
     """Read what each row's count is out of, with NaN where the data do not say."""
-    if "population" not in rows or not _is_numeric(rows["population"]):
+    if "population" not in rows or not is_numeric(rows["population"]):
         return np.full(len(rows), np.nan)
     people = rows["population"].to_numpy(float)
     return np.where(people > 0, people, np.nan)
 
 
 def read_series(
-    frame: pd.DataFrame, observe: Any, network: ReactionNetwork, time_unit: str, origin: Any
+    frame: pd.DataFrame, observe: Any, model: AbstractModel, population: int | None, origin: Any
 ) -> tuple[list[Series], pd.Timestamp | None]:
     """Make every series that `observe` names, and return them with the date at which t = 0."""
+    frame, network = with_periods(frame), model.network(population)
     if isinstance(observe, str):
         count_columns = [name for name in _measured_columns(frame) if "rate" not in name]
         if len(count_columns) == 1:
@@ -295,11 +249,47 @@ def read_series(
         )
     quantities = {str(key): quantity for key, quantity in observe.items()}
     picked = {key: pick_rows(frame, key) for key in quantities}
-    calendar = Calendar(pd.concat([rows for rows, _ in picked.values()]), time_unit, origin)
+    calendar = Calendar(pd.concat([rows for rows, _ in picked.values()]), model, origin)
     all_series = [
         make_series(network, calendar, key, rows, column, quantities[key]) for key, (rows, column) in picked.items()
     ]
+    if network.strata > 1 and population is None:
+        all_series = _out_of_everyone(all_series, network, calendar, frame)
     return all_series, calendar.origin
+
+
+def _share_covered(series: Series, network: ReactionNetwork) -> float:
+    """Find the share of the people, at the start, who are in the groups that a series observes."""
+    if series.flow[len(network.reactions) :].any():
+        return 1.0
+    species = np.flatnonzero(series.stock).tolist()
+    if not species:
+        reactions = [network.reactions[j] for j in np.flatnonzero(series.flow)]
+        species = [each.change[0][0] if each.source is None else each.source for each in reactions]
+    sizes = network.initial.reshape(-1, network.strata).sum(axis=0)
+    return float(sizes[np.unique(np.array(species) % network.strata)].sum() / sizes.sum()) or 1.0
+
+
+def _out_of_everyone(
+    all_series: list[Series], network: ReactionNetwork, calendar: Calendar, frame: pd.DataFrame
+) -> list[Series]:
+    """Scale up the population of a series that observes some groups, if the data give just those groups' people.
+
+    They do if the rows of one period have different populations, as in a table with a row for each year and age.
+    """
+    shares = [_share_covered(series, network) for series in all_series]
+    people = pd.Series(_populations(frame))
+    if min(shares) == 1 or people.isna().all():
+        return all_series
+    if people.groupby(calendar.times(frame)[0]).nunique().max() > 1:
+        pairs = zip(all_series, shares, strict=True)
+        return [dataclasses.replace(series, population=series.population / share) for series, share in pairs]
+    if len(all_series) == 1:
+        warn(
+            f"The data's population is taken as that of all groups, and not just of those in {all_series[0].quantity}. "
+            "If it is not, give the whole as population (--population)."
+        )
+    return all_series
 
 
 def with_populations(all_series: list[Series], *, given: int | None, fallback: int | None) -> tuple[list[Series], int]:

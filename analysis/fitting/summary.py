@@ -30,7 +30,7 @@ def fitted_model(problem: FitProblem, best: Optimum, origin: pd.Timestamp | None
         "title": f"{name}, fitted",
         "description": description,
         "population": problem.population,
-        "until": float(problem.times[-1]) or model.until,
+        "until": problem.horizon or model.until,
     }
     return model.redeclared(model.to_dict() | changes)
 

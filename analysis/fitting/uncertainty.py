@@ -138,12 +138,14 @@ def _simulated_counts(
     events = samples * cost.estimate(network, times[-1] or 1.0).events
     engine = "ssa" if events < _MOST_EXACT_EVENTS else "tau"
     run = simulate(model, engine, population=population, times=times, replicates=samples, seed=seed, progress=progress)
-    flows = np.array([run.flow(network.reactions[j].name) for j in problem.flows]).reshape(-1, samples, len(times))
+    totals = [*run.flows.values(), *run.outputs.values()]
+    flows = np.array([totals[j] for j in problem.flows]).reshape(-1, samples, len(times))
     counts = problem.observe(np.array([run[name] for name in network.species]), flows)
     # A scale below 1 is the probability that each person or event is seen.
     scales = problem.scales(problem.values_at(best.point)[None])
-    seen = rng.binomial(np.rint(counts).astype(np.int64), np.minimum(scales, 1))
-    return np.where(scales <= 1, seen, counts * scales)
+    seen = rng.binomial(np.rint(counts).clip(0).astype(np.int64), np.minimum(scales, 1))
+    is_whole = (np.abs(counts - np.rint(counts)) < 1e-6).all(axis=0)  # an output, such as a cost, may not be
+    return np.where((scales <= 1) & is_whole, seen, counts * scales)
 
 
 def _with_extra_scatter(problem: FitProblem, best: Optimum, counts: Floats, rng: np.random.Generator) -> Floats:

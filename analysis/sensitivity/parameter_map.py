@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 
 from opioidsim.core.errors import SettingsError, shorten
+from opioidsim.core.lowering.parts import total_of
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import ModelLike, as_model
 from opioidsim.core.model.varied_inputs import Inputs, span_of
 from opioidsim.core.results.display import Shown, draw
-from opioidsim.core.validate import names_in, pick, whole_number
+from opioidsim.core.validate import names_in, whole_number
+from opioidsim.harness.settings import horizon_of
 from opioidsim.harness.sweeps.in_memory import sweep
 
 if TYPE_CHECKING:
@@ -32,7 +34,8 @@ class ParameterMap(Shown):
     """A model's outputs over a grid of two inputs. `parameter_map` returns one.
 
     `result["A"]` is a `pandas.DataFrame` of the people in A, with a row for each value of `y` and a column for each
-    value of `x`. From a stochastic engine, it is the mean over the replicates.
+    value of `x`. From a stochastic engine, it is the mean over the replicates. The key may also be a group's part,
+    as in "A[young]", or the name of one of the model's outputs.
 
     Attributes
     ----------
@@ -74,12 +77,14 @@ class ParameterMap(Shown):
         str
             One line, such as a plot's title.
         """
-        return f"{self.model.name} at {'equilibrium' if self.until == np.inf else f't = {self.until:g}'}"
+        return f"{self.model.name} at {'equilibrium' if self.until == np.inf else self.model.time_text(self.until)}"
 
     def __getitem__(self, key: str) -> pd.DataFrame:
         columns = self.frame.iloc[:, _LEADING_COLUMNS:]
         outputs = {name: column for name, column in columns.items() if column.dtype == float}
-        values = pick(outputs, key, "compartment").to_numpy()
+        if key not in outputs and f"output_{key}" in outputs:
+            key = f"output_{key}"
+        values = total_of(outputs, key, "compartment").to_numpy()
         return pd.DataFrame(values.reshape(len(self.y), len(self.x), -1).mean(axis=2), self.y, self.x)
 
     def plot(self, compartments: str | Sequence[str] | None = None) -> Figure:
@@ -119,7 +124,7 @@ def parameter_map(
     points : int, default 61
         The number of values along each axis, from 2 to 2,000.
     until : float or "equilibrium", optional
-        The time of the outputs, in the model's unit of time. By default it is the model's `until`.
+        The time of the outputs, in the model's unit of time or as a year. By default it is the model's `until`.
     population : int, optional
         The population size N. By default it is the model's.
     **options
@@ -158,5 +163,5 @@ def parameter_map(
     )
     grid = {x.name: np.tile(x, side), y.name: np.repeat(y, side)}
     frame = sweep(model, grid, until=until, population=population, **options)
-    end = np.inf if until == "equilibrium" else float(until or model.until)
+    end = np.inf if until in ("equilibrium", np.inf) else horizon_of(model, until or model.until)
     return ParameterMap(model, inputs.network.population, end, x, y, frame)

@@ -81,10 +81,11 @@ def prcc(
     model : Model, ReactionModel, str or path
         The model, the name of a built-in one, or the path of a model file.
     output : str or sequence of str
-        A compartment, a transition's events so far, or a sum such as "A + R". A list gives a table for each.
+        A compartment, a transition's events so far, one of the model's outputs, or a sum such as "A + R". With groups,
+        it may be a part such as "A[young]". A list gives a table for each.
     until : float or "equilibrium", optional
-        The time of the output, in the model's unit of time. By default it is the model's `until`. Only the engine
-        "ode" goes to equilibrium.
+        The time of the output, in the model's unit of time or as a year. By default it is the model's `until`. Only
+        the engine "ode" goes to equilibrium.
     samples : int, default 2,000
         The number of points in the Latin hypercube. It must be at least 10 more than twice the number of inputs.
     vary : mapping, sequence of str or str, optional

@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 from opioidsim.core.errors import SettingsError, warn
+from opioidsim.core.lowering.wholes import typical
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import ModelLike, as_model
 from opioidsim.core.model.reaction_network import ReactionNetwork
-from opioidsim.core.model.selection import read_output
+from opioidsim.core.model.selection import read_terms
 from opioidsim.core.model.varied_inputs import INITIAL, Inputs, all_inputs, span_of
 from opioidsim.core.parallel import Progress
 from opioidsim.core.seeds import resolve_seed
@@ -38,7 +39,7 @@ PointMaker = Callable[[range], tuple[Floats, np.ndarray | None]]
 MOST_FAILED = 0.05  # leaving out a larger share of the samples would distort the inputs' distribution
 _FINE_RTOL = 1e-11  # the ODE solver's tolerance for an output that hardly varies
 _NEGLIGIBLE_SHARE = 1e-18  # of the whole system: a sweep follows a count no lower, unless it can grow back
-_BLOCK_POINTS = 2**18  # in memory at once
+_BLOCK_POINTS, _BLOCK_NUMBERS = 2**18, 2**24  # in memory at once
 
 
 def input_ranges(
@@ -66,9 +67,10 @@ def input_ranges(
             f"{model.source}: no parameter has a range. Give vary (--vary), or within=0.5 (--within 50%)."
         )
     for name, span in ranges.items():
-        if span is None and within is not None and values.get(name):
+        value = typical(name, values)
+        if span is None and within is not None and value:
             share = positive_number("within", within)
-            ranges[name] = tuple(sorted([values[name] * (1 - share), values[name] * (1 + share)]))
+            ranges[name] = tuple(sorted([value * (1 - share), value * (1 + share)]))
     return {name: span_of(model, name, span) for name, span in ranges.items()}
 
 
@@ -77,15 +79,13 @@ def _output_terms(network: ReactionNetwork, outputs: str | Sequence[str]) -> dic
     wanted = names_in("output", outputs)
     if not wanted:
         raise SettingsError("Name at least one output.")
-    keys = [*network.species, *(f"flow_{reaction.name}" for reaction in network.reactions)]
     terms = {}
     for output in wanted:
         if output in network.outputs:  # a formula that the model itself defines
             terms[output] = [output]
         else:
-            label, compartment_weights, flow_weights = read_output(network, output)
-            weights = np.concatenate([compartment_weights, flow_weights])
-            terms[label] = [key for key, weight in zip(keys, weights, strict=True) if weight]
+            found = read_terms(network, output)
+            terms[found.label] = found.keys(network)
     return terms
 
 
@@ -128,6 +128,7 @@ class SampledModel:
             until=until,
             replicates=replicates,
             flows=[reaction.name for reaction in network.reactions if f"flow_{reaction.name}" in needed],
+            outputs=[tally.name for tally in network.tallies if f"output_{tally.name}" in needed],
             workers=workers,
         )
         self._sweeper = self._make_sweeper()
@@ -145,7 +146,8 @@ class SampledModel:
         self._sweeper.check_size(points, len(self._terms) + 2)
         values = {label: np.empty(points) for label in self._terms}
         statuses, failures = [], []
-        block_size = max(_BLOCK_POINTS // (points_per_sample * self._sweeper.replicates), 1)
+        most_points = min(_BLOCK_POINTS, _BLOCK_NUMBERS // len(self._sweeper.keys))
+        block_size = max(most_points // (points_per_sample * self._sweeper.replicates), 1)
         with reporting(progress, f"{self.model.name}: {points:,} points") as report:
             for first in range(0, samples, block_size):
                 block = range(first, min(first + block_size, samples))

@@ -126,10 +126,11 @@ def sobol(
     model : Model, ReactionModel, str or path
         The model, the name of a built-in one, or the path of a model file.
     output : str or sequence of str
-        A compartment, a transition's events so far, or a sum such as "A + R". A list gives a table for each.
+        A compartment, a transition's events so far, one of the model's outputs, or a sum such as "A + R". With groups,
+        it may be a part such as "A[young]". A list gives a table for each.
     until : float or "equilibrium", optional
-        The time of the output, in the model's unit of time. By default it is the model's `until`. Only the engine
-        "ode" goes to equilibrium.
+        The time of the output, in the model's unit of time or as a year. By default it is the model's `until`. Only
+        the engine "ode" goes to equilibrium.
     samples : int, optional
         The number of samples, which is at least 16 and is best a power of two. With k inputs, each sample is k + 2
         points, or 2k + 2 with `second_order`. The default is 8,192, or 256 on a stochastic engine.

@@ -72,7 +72,7 @@ def fit(
     ] = "negative-binomial",
     intervals: Annotated[str, Option(metavar="NAME", help="profile, bootstrap, none or auto.")] = "auto",
     starts: Annotated[int | None, whole_option(f"Points to search from; {_DEFAULT_STARTS} by default.")] = None,
-    origin: Annotated[str | None, Option(metavar="DATE", help="When t = 0; the start of the data by default.")] = None,
+    origin: Annotated[str | None, Option(metavar="DATE", help="When t = 0, if the model has no origin.")] = None,
     population: Annotated[int | None, whole_option("Whom the counts are out of; the data's own by default.")] = None,
     changes: Changes = None,
     counts: Counts = None,

@@ -35,6 +35,7 @@ from .options import (
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from opioidsim.core.model.base import AbstractModel
 
@@ -166,7 +167,7 @@ def report_elasticities(
     import pandas as pd
 
     from opioidsim.app.plots.sensitivity import plot_sensitivity
-    from opioidsim.app.plots.style import time_label
+    from opioidsim.app.plots.style import time_axis
     from opioidsim.harness.settings import horizon_of
     from opioidsim.ode.elasticity import elasticities
 
@@ -188,7 +189,12 @@ def report_elasticities(
     print_frame(effective.loc[order].reset_index(allow_duplicates=True), "+.4f")
     if len(effective) < len(final):
         say(f"No effect: {', '.join(final.index.difference(effective.index, sort=False))}.")
-    return {
-        "elasticities.csv": written,
-        "elasticities.png": lambda: plot_sensitivity(stacked, title, time=time_label(model)),
-    }
+
+    def draw() -> Figure:
+        figure = plot_sensitivity(stacked, title)
+        if times is not None:
+            for axes in figure.axes:
+                time_axis(axes, model)
+        return figure
+
+    return {"elasticities.csv": written, "elasticities.png": draw}

@@ -141,9 +141,11 @@ def plot_map(result: ParameterMap, compartments: str | Sequence[str] | None = No
     ('epsilon', 'zeta')
     """
     names, remark = choose_panels(compartments, list(by_whole(result.model.network(result.population).species)))
-    all_shares = [result[name].to_numpy() / result.population for name in names]
+    outputs = {name for name in names if name.startswith("output_") or f"output_{name}" in result.frame}
+    outputs -= set(result.model.labels)  # an output is drawn in its own unit
+    all_shares = [result[name].to_numpy() / (1 if name in outputs else result.population) for name in names]
     if axes is None:
-        figure, grid = panels(len(names), f"{result.describe()}: shares of N{remark}")
+        figure, grid = panels(len(names), f"{result.describe()}{'' if outputs else ': shares of N'}{remark}")
     else:
         figure, grid = axes.figure, [axes]
     for panel, name, shares in zip(grid, names, all_shares, strict=False):
@@ -154,7 +156,7 @@ def plot_map(result: ParameterMap, compartments: str | Sequence[str] | None = No
         panel.set_title(titled(result.model, name), fontsize=10)
         if np.isfinite(shares).any():
             contours = panel.contourf(result.x, result.y, shares, _contour_levels(shares), cmap="viridis")
-            figure.colorbar(contours, format=percent())
+            figure.colorbar(contours, format="{x:,.6g}" if name in outputs else percent())
     return figure
 
 

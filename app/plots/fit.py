@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from opioidsim.analysis.fitting.result import Fit
-from opioidsim.analysis.fitting.series import months
+from opioidsim.analysis.fitting.times import months
 
-from .style import LETTERS_PER_INCH, METHOD_COLOURS, plain, subplots, tidy, time_label, with_commas
+from .style import LETTERS_PER_INCH, METHOD_COLOURS, plain, subplots, tidy, time_axis, with_commas
 
 _MOST_SERIES = 12
 _MOST_COLUMNS = 4
@@ -90,7 +90,7 @@ def _draw_series(above: Any, below: Any, fit: Fit, name: str, series: pd.DataFra
     below.sharex(above)
     below.set_ylabel("Deviance residual" if fit.loss in _LIKELIHOODS else "Observed - fitted")
     if fit.origin is None:
-        below.set_xlabel(time_label(fit.model))
+        time_axis(below, fit.model)
     else:
         below.set_xlabel("Year")
         below.xaxis.set_major_locator(MaxNLocator(6, integer=np.ptp(times) > 1.5))

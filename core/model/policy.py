@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from opioidsim.core.errors import ModelError, SettingsError, shorten
+from opioidsim.core.expressions.tree import IDENTIFIER
 from opioidsim.core.lowering.parts import parts_of, split_name
 from opioidsim.core.lowering.wholes import briefly
 
@@ -57,6 +58,10 @@ def changed(model: AbstractModel, changes: Mapping[str, Any]) -> AbstractModel:
             parameters[key] = value
     if sections:
         model = _with_sections(model, sections)
+    for key, value in list(parameters.items()):
+        whole, groups = split_name(str(key))
+        if groups and isinstance(value, str) and whole in IDENTIFIER.findall(value):
+            parameters.setdefault(whole, whole)  # the other groups then follow the old value too, if a study sweeps it
     if parameters:
         model = model.with_relative(parameters)
     if shares:

@@ -8,7 +8,10 @@ import itertools
 from typing import Any, NamedTuple
 
 from opioidsim.core.errors import LimitError, SettingsError, shorten, suggest
+from opioidsim.core.lowering.parts import by_whole, part_name, parts_of, split_name
+from opioidsim.core.lowering.wholes import typical
 from opioidsim.core.model.base import AbstractModel
+from opioidsim.core.model.compartmental import Model
 from opioidsim.core.model.editable import earlier_name
 from opioidsim.core.model.policy import BASELINE, usual_outcomes
 from opioidsim.core.model.varied_inputs import all_inputs
@@ -43,10 +46,12 @@ def blocks_of(study: StudyFile) -> list[Block]:
 def block_sweeper(study: StudyFile, block: Block, workers: int) -> Sweeper:
     """Make the sweeper that runs a block's points. It counts the flows that the study or its outcomes need."""
     model = study.models[block.scenario]
-    wanted_flows = set(study.flows)
-    if study.until != "equilibrium":
-        for transitions in usual_outcomes(model).values():
-            wanted_flows.update(transitions)
+    transitions = dict.fromkeys(reaction.name for reaction in model.network().reactions)
+    asked_for = [flow for flow in study.flows if parts_of(flow, transitions)]  # another scenario may have the others
+    for_outcomes = [] if study.until == "equilibrium" else itertools.chain(*usual_outcomes(model).values())
+    flows = list(dict.fromkeys([*asked_for, *for_outcomes]))
+    if not model.has_parts:
+        flows = [name for name in transitions if name in flows]
     sweeper = make_sweeper(
         model,
         _input_names(study, block.scenario),
@@ -55,7 +60,7 @@ def block_sweeper(study: StudyFile, block: Block, workers: int) -> Sweeper:
         until=study.until,
         times=study.times,
         replicates=study.replicates[block.engine],
-        flows=[reaction.name for reaction in model.network().reactions if reaction.name in wanted_flows],
+        flows=flows,
         workers=workers,
         coupled=study.coupled,
     )
@@ -64,18 +69,23 @@ def block_sweeper(study: StudyFile, block: Block, workers: int) -> Sweeper:
 
 
 def result_columns(study: StudyFile) -> list[str]:
-    """Name the compartments and other outputs of all scenarios, and then the flows that the study asks for."""
-    names, transitions = [], []
+    """Name the compartments of all scenarios, the flows that the study asks for, the outputs, and then any parts."""
+    names, outputs, parts = [], [], []
+    transitions: dict[str, None] = {}
     for model in study.models.values():
         network = model.network()
-        names += [*network.species, *network.outputs]
-        transitions += [reaction.name for reaction in network.reactions]
+        names += [*(by_whole(network.species) if model.has_parts else network.species), *network.outputs]
+        parts += network.species
+        transitions |= dict.fromkeys(reaction.name for reaction in network.reactions)
+        if study.until != "equilibrium":
+            outputs += [f"output_{tally.name}" for tally in network.tallies]
     for flow in study.flows:
-        if flow not in transitions:
-            advice = suggest(flow, transitions)
+        if not parts_of(flow, transitions):
+            advice = suggest(flow, by_whole(transitions))
             raise SettingsError(f"{study.source}: flows: unknown transition {shorten(flow)}. {advice}")
         names.append(f"flow_{flow}")
-    return list(dict.fromkeys(names))
+        parts += [f"flow_{part}" for part in parts_of(flow, transitions)]
+    return list(dict.fromkeys([*names, *outputs, *parts]))
 
 
 def outcome_columns(study: StudyFile) -> list[str]:
@@ -95,9 +105,10 @@ def _input_names(study: StudyFile, scenario: str) -> list[str]:
     baseline, model = study.models[BASELINE], study.models[scenario]
     names = []
     for name in study.design.names:
-        renamed = earlier_name(name, baseline.parameters)
+        whole, groups = split_name(name)
+        renamed = earlier_name(whole, baseline.parameters)
         if renamed in model.parameters:
-            names.append(renamed)
+            names.append(part_name(renamed, groups))
         elif _is_set_by_scenario(name, baseline, model):
             raise SettingsError(
                 f"{name} is both swept and set by the scenario. Keep one, or for a parameter write the change in "
@@ -111,11 +122,15 @@ def _input_names(study: StudyFile, scenario: str) -> list[str]:
 def _is_set_by_scenario(name: str, baseline: AbstractModel, model: AbstractModel) -> bool:
     if _declared_value(model, name) != _declared_value(baseline, name):
         return True
-    is_starting_share = name not in model.parameters
-    return is_starting_share and all_inputs(model).get(name) != all_inputs(baseline).get(name)
+    is_starting_share = split_name(name)[0] not in model.parameters
+    return is_starting_share and typical(name, all_inputs(model)) != typical(name, all_inputs(baseline))
 
 
 def _declared_value(model: AbstractModel, name: str) -> Any:
-    """A parameter's number or formula, or None if there is no such parameter."""
-    parameter = model.parameters.get(name)
-    return getattr(parameter, "value", parameter)  # in an SBML model, a parameter is a bare number
+    """The numbers, formulas or tables of a parameter in the groups that a name covers, or None if there is none."""
+    whole, tags = split_name(name)
+    if not isinstance(model, Model) or whole not in model.parameters:
+        return model.parameters.get(name)  # in an SBML model, a parameter is a bare number
+    groups, given = model.names.groups, model.parameters[whole].given()
+    key_of = groups.keys_by_stratum(given)
+    return {repr(given[key_of[stratum]]) for stratum in groups.covered(groups.select(tags))}

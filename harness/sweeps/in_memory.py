@@ -36,6 +36,7 @@ def sweep(
     times: ArrayLike | None = None,
     replicates: int = 1,
     flows: bool | str | Sequence[str] = False,
+    groups: bool = True,
     rtol: float | None = None,
     seed: int | None = None,
     workers: int | None = None,
@@ -54,20 +55,23 @@ def sweep(
         A model, the name of one in the catalogue, or the path of a model file.
     points : DataFrame, or anything that makes one
         A column per input and a row per point, as in `{"zeta": [0.2, 0.5], "initial_A": [0.01, 0.02]}`, which is two
-        points. An input is a parameter, or `initial_X` for the starting share of compartment X.
+        points. An input is a parameter, or `initial_X` for the starting share of compartment X. Either may be one
+        group's, as in "gamma[young]".
     engine : str or Engine, default "ode"
         The name of an engine, such as "ode", "ssa", "tau" or "agents", or an instance of a subclass of `Engine`.
     population : int, optional
         The number of people. By default it is the model's.
     until : float or "equilibrium", optional
-        The end of each run, in the model's unit of time. By default it is the model's horizon. For the ODE,
-        "equilibrium" gives the state at which it settles.
+        The end of each run, in the model's unit of time or as a year. By default it is the model's horizon. For the
+        ODE, "equilibrium" gives the state at which it settles.
     times : array_like, optional
         Increasing times, each of which gets a row. By default there is only the end.
     replicates : int, default 1
         The runs at each point, for a stochastic engine.
     flows : bool, str or sequence of str, default False
         The transitions whose events so far are wanted, as columns `flow_NAME`. True stands for all of them.
+    groups : bool, default True
+        Whether each group's parts, such as `A[young]`, follow the totals.
     rtol : float, optional
         The relative tolerance of the ODE's solver, from 1e-12 to 0.01. By default it is 1e-6.
     seed : int, optional
@@ -83,10 +87,10 @@ def sweep(
     Returns
     -------
     DataFrame
-        A row per `point` and `replicate`, and per `time` if `times` is given. The other columns are the inputs, the
-        people in each compartment, any flows, and the `status`, which is normally "ok". For the ODE, `implicit` marks
-        the points that needed the stiff solver. For other engines, `seed` is the one with which `simulate` repeats
-        the point.
+        A row per `point` and `replicate`, and per `time` (with its `year`, if the model has an origin) if `times` is
+        given. The other columns are the inputs, the people in each compartment, any flows, each of the model's outputs
+        as `output_NAME`, and the `status`, which is normally "ok". For the ODE, `implicit` marks the points that needed
+        the stiff solver. For other engines, `seed` is the one with which `simulate` repeats the point.
 
     Raises
     ------
@@ -134,7 +138,7 @@ def sweep(
     )
     sweeper = make(workers=workers)
     rows_per_point = sweeper.replicates * len(sweeper.times)
-    sweeper.check_size(count, rows_per_point * (len(names) + len(sweeper.keys) + _LABEL_COLUMNS))
+    sweeper.check_size(count, rows_per_point * (len(names) + len(sweeper.columns()) + _LABEL_COLUMNS))
     seed = resolve_seed(seed)
     seeds = point_seeds(seed, 0, count) if sweeper.seeded else None
 
@@ -147,7 +151,7 @@ def sweep(
     if failures:
         warn(f"{failures}. They have NaN, and a reason under status.")
 
-    frame = _tabulate(sweeper, columns, seeds, outcomes, with_time=times is not None)
+    frame = _tabulate(sweeper, columns, seeds, outcomes, with_time=times is not None, groups=groups)
     frame.attrs = {} if seeds is None else {"seed": seed}
     return frame
 
@@ -173,7 +177,7 @@ def _read_points(points: Any) -> tuple[list[Any], Floats]:
 
 
 def _tabulate(
-    sweeper: Sweeper, columns: Floats, seeds: np.ndarray | None, outcomes: Outcomes, *, with_time: bool
+    sweeper: Sweeper, columns: Floats, seeds: np.ndarray | None, outcomes: Outcomes, *, with_time: bool, groups: bool
 ) -> pd.DataFrame:
     """Lay out the results with a row per point, replicate and time."""
     count, replicates, times = columns.shape[1], sweeper.replicates, sweeper.times
@@ -188,8 +192,11 @@ def _tabulate(
     ]
     if with_time:
         table.append(("time", np.tile(times, count * replicates)))
+        calendar = sweeper.inputs.model.calendar
+        if calendar.known and "year" not in sweeper.inputs.names:
+            table.append(("year", np.tile(calendar.years(times), count * replicates)))
     table += [(name, for_each_row(column)) for name, column in zip(sweeper.inputs.names, columns, strict=True)]
-    table += [(name, values.ravel()) for name, values in outcomes.values.items()]
+    table += [(name, outcomes.total(keys).ravel()) for name, keys in sweeper.columns(groups=groups).items()]
     table.append(("status", for_each_row(outcomes.status)))
     if seeds is None:
         table.append(("implicit", for_each_row(outcomes.implicit)))

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from opioidsim.core.model.policy import usual_outcomes
+from opioidsim.core.model.policy import BASELINE, usual_outcomes
 from opioidsim.core.parallel import Progress
 from opioidsim.core.seeds import name_key
 from opioidsim.core.store.manifest import column_names, fingerprint
@@ -25,7 +25,7 @@ from opioidsim.core.typing import Floats
 from .blocks import FIXED_COLUMNS, Block, block_sweeper, outcome_columns, result_columns
 from .pieces import Piece
 from .study_file import StudyFile
-from .sweepers import Outcomes, point_seeds
+from .sweepers import Outcomes, Sweeper, point_seeds
 
 FACTS_KEY = b"opioidsim"  # in the file's metadata
 MAX_EXAMPLES = 3  # so many reasons for failing are kept, and so many warnings
@@ -60,7 +60,7 @@ class PieceMaker:
         inputs = self.study.design.columns(self.seed, piece.points)
         seeds = self._seeds(piece)
         outcomes = sweeper.run(inputs, seeds, progress, piece.replicates)
-        table = self._tabulate(piece, sweeper.times, inputs, seeds, outcomes)
+        table = self._tabulate(piece, sweeper, inputs, seeds, outcomes)
 
         failed = np.flatnonzero(outcomes.failed)
         facts = {
@@ -83,12 +83,21 @@ class PieceMaker:
         block_seed = name_key(repr((self.seed, piece.block.population, scenario)))
         return point_seeds(block_seed, piece.points.start, len(piece.points))
 
-    def _tabulate(self, piece: Piece, times: Floats, inputs: Floats, seeds: np.ndarray, outcomes: Outcomes) -> pa.Table:
+    def _tabulate(
+        self, piece: Piece, sweeper: Sweeper, inputs: Floats, seeds: np.ndarray, outcomes: Outcomes
+    ) -> pa.Table:
         """Lay out the results with a row per point, replicate and time."""
-        points, replicates = len(piece.points), len(piece.replicates)
+        points, replicates, times = len(piece.points), len(piece.replicates), sweeper.times
         rows_per_point = replicates * len(times)
         names = [*self.study.design.names, *result_columns(self.study), *outcome_columns(self.study)]
-        values = [*inputs.repeat(rows_per_point, axis=1), *self._results(piece.block, outcomes, rows_per_point)]
+        values = [
+            *inputs.repeat(rows_per_point, axis=1),
+            *self._results(piece.block, sweeper, outcomes, rows_per_point),
+        ]
+        calendar = self.study.models[BASELINE].calendar
+        if calendar.known and self.study.until != "equilibrium":
+            names.append("year")
+            values.append(np.tile(calendar.years(times), points * replicates))
         columns = {
             **{name: pa.repeat(value, points * rows_per_point) for name, value in piece.block._asdict().items()},
             "point": np.arange(piece.points.start, piece.points.stop).repeat(rows_per_point),
@@ -100,19 +109,21 @@ class PieceMaker:
         }
         return pa.table(columns)
 
-    def _results(self, block: Block, outcomes: Outcomes, rows_per_point: int) -> list[Floats]:
+    def _results(self, block: Block, sweeper: Sweeper, outcomes: Outcomes, rows_per_point: int) -> list[Floats]:
         """The values of the result columns, and then of the outcome columns."""
         zero_unless_failed = np.where(outcomes.failed, math.nan, 0.0).repeat(rows_per_point)
-        results = []
+        results, keys_of = [], sweeper.columns()
         for name in result_columns(self.study):
-            if name in outcomes.values:
-                results.append(outcomes.values[name].ravel())
+            if name in keys_of:
+                results.append(outcomes.total(keys_of[name]).ravel())
             else:  # only another scenario has this compartment or transition
                 results.append(np.full_like(zero_unless_failed, math.nan))
         transitions_of = usual_outcomes(self.study.models[block.scenario])
         for outcome in outcome_columns(self.study):
-            flows = [outcomes.values[f"flow_{name}"].ravel() for name in transitions_of.get(outcome, ())]
-            results.append(sum(flows, start=zero_unless_failed))
+            terms = [f"flow_{name}" for name in transitions_of.get(outcome, ())]
+            if outcome in sweeper.tallies:  # the model's output of that name says better what is meant
+                terms = [f"output_{outcome}"]
+            results.append(sum((outcomes.total(keys_of[term]).ravel() for term in terms), start=zero_unless_failed))
         return results
 
     def _encode(self, table: pa.Table, facts: dict[str, Any]) -> bytes:

@@ -16,6 +16,7 @@ A study is a TOML file, or the same tables in Python. For example:
 then loads the models and fills in the defaults. The result is a `StudyFile`.
 """
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +25,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, ValidationError
 
 from opioidsim.core.errors import ModelError, OpioidsimError, SettingsError, shorten
+from opioidsim.core.lowering.wholes import has_entry
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import load
 from opioidsim.core.model.policy import BASELINE, changed, scenario_models
@@ -35,7 +37,7 @@ from opioidsim.core.store.manifest import model_record
 from opioidsim.core.validate import choice
 from opioidsim.harness.engine_list import ENGINES
 from opioidsim.harness.engines import engine_class
-from opioidsim.harness.settings import MAX_REPLICATES
+from opioidsim.harness.settings import MAX_REPLICATES, horizon_of
 
 from .grid import MAX_SAMPLE, METHODS, Axis, Design, Span
 
@@ -165,13 +167,23 @@ def read_study(study: PathLike | Mapping[str, Any], overrides: Mapping[str, Any]
         tables["replicates"] = dict.fromkeys(ENGINES, tables["replicates"])  # one number serves every engine
 
     try:
-        declaration = _Declaration.model_validate(tables)
+        declaration = _Declaration.model_validate(_without_dates(tables, folder))
         model = changed(_load_model(declaration.model, folder), {**declaration.set, **(overrides.get("set") or {})})
         return _resolve(declaration, model, source, folder, to_equilibrium=to_equilibrium)
     except ValidationError as error:
         raise describe(error, _Declaration, lambda path: f"{source}: {'.'.join(path)}") from None
     except OpioidsimError as error:
         raise type(error)(f"{source}: {error}") from None
+
+
+def _without_dates(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Turn any dates under `until` and `times` into the model's time, if it has an origin."""
+    for key in ("until", "times"):
+        given = _listed(tables.get(key, ()))
+        if "model" in tables and any(isinstance(when, str | datetime.date) for when in given):
+            times = _load_model(tables["model"], folder).model_times(given)
+            tables = tables | {key: times if isinstance(tables[key], list | tuple) else times[0]}
+    return tables
 
 
 def _load_model(given: Any, folder: Path) -> AbstractModel:
@@ -195,13 +207,14 @@ def _resolve(
     models = scenario_models(model, declaration.scenarios, folder)
     has_scenarios = len(models) > 1
 
+    times = None if declaration.times is None else tuple(model.model_times(declaration.times))
     until: float | str
     if to_equilibrium:
         until = "equilibrium"
     elif declaration.until is not None:
-        until = declaration.until
-    elif declaration.times and declaration.times[-1] != 0:
-        until = declaration.times[-1]
+        until = horizon_of(model, declaration.until)
+    elif times and times[-1] != 0:
+        until = times[-1]
     else:
         until = model.until
 
@@ -212,7 +225,7 @@ def _resolve(
         populations=declaration.populations or (model.population,),
         replicates=replicates,
         until=until,
-        times=declaration.times,
+        times=times,
         flows=declaration.flows,
         coupled=has_scenarios if declaration.coupled is None else declaration.coupled,
         seed=declaration.seed,
@@ -253,7 +266,7 @@ def _make_axis(model: AbstractModel, key: str, name: str, entry: _Axis) -> Axis:
 def _make_span(model: AbstractModel, name: str, entry: _Span) -> Span:
     """The span that an entry gives, or else the range that the model states for this input."""
     given = None if entry.low is None and entry.high is None else (entry.low, entry.high)
-    if given is None and name not in model.ranges:
+    if given is None and not has_entry(name, model.ranges):
         raise SettingsError(f"{name} has no range in the model. Give it one here, with from and to.")
     low, high = span_of(model, name, given)
     if entry.log and low <= 0:
