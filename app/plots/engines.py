@@ -17,6 +17,7 @@ from opioidsim.analysis.estimates import wilson
 from opioidsim.analysis.extinction.branching import branching
 from opioidsim.analysis.linear_noise import LinearNoise, linear_noise
 from opioidsim.core.errors import OpioidsimError, SettingsError
+from opioidsim.core.lowering.parts import parts_of
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.selection import Compartments
 from opioidsim.core.results.run import Run
@@ -196,8 +197,8 @@ def _draw_replicates(axes: Any, run: Run, compartment: str, colour: str) -> None
 def _draw_ode_and_noise(axes: Any, ode: Run, compartment: str) -> None:
     axes.plot(ode.times, ode[compartment][0] / ode.population, **_ODE_LINE)
     noise = noise_of(ode)
-    if noise is not None and compartment in noise.compartments:
-        low, high = (edge[compartment] / ode.population for edge in noise.band())
+    if noise is not None and parts_of(compartment, noise.parts.compartments):
+        low, high = (edge[compartment] / ode.population for edge in noise.of(compartment).band())
         axes.fill_between(noise.times, low, high, color="#DADADA", lw=0, label="95% of runs, by the linear noise")
 
 
@@ -333,10 +334,9 @@ def plot_outcomes(runs: Sequence[Run], compartments: Compartments = None) -> Fig
 
 def _final_sd(noise: LinearNoise | None, compartments: Sequence[str]) -> float:
     """Return the predicted standard deviation of a sum of compartments at the end, or 0 if there is no prediction."""
-    if noise is None or not set(compartments) <= set(noise.compartments):
+    if noise is None or not all(parts_of(name, noise.parts.compartments) for name in compartments):
         return 0.0
-    rows = [noise.compartments.index(name) for name in compartments]
-    variance = noise.matrix[-1][np.ix_(rows, rows)].sum()  # the variance of a sum is the sum of all the covariances
+    variance = noise.of(compartments).matrix[-1].sum()  # the variance of a sum is the sum of all the covariances
     return max(variance, 0.0) ** 0.5
 
 

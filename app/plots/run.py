@@ -219,8 +219,8 @@ def plot_run(
             _draw_groups(axes, by_group, group_colours)
         else:
             _draw_series(axes, series, colours.get(split_name(quantity)[0], "#555555"), marker)
-        if predicted is not None and quantity in predicted.compartments:
-            _draw_noise(axes, predicted, quantity)
+        if predicted is not None and parts_of(quantity, run.model.network(run.population).species):
+            _draw_noise(axes, predicted.of(quantity), quantity)
         label_path(axes, run.model, quantity, series.unit)
     legend_below(figure, max(grid, key=lambda axes: len(axes.get_legend_handles_labels()[0])))
     return figure
