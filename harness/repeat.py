@@ -7,35 +7,27 @@ another also needs its checkpoint, which is stored beside the manifest.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from opioidsim.core.engine import Engine, Problem
+from opioidsim.core.engine import Engine
 from opioidsim.core.errors import SettingsError, StorageError, shorten
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.parallel import Progress
 from opioidsim.core.results.checkpoint import Checkpoint
 from opioidsim.core.results.run import Run
-from opioidsim.core.seeds import resolve_seed
 from opioidsim.core.store.atomic import PathLike
 from opioidsim.core.store.manifest import changed_versions, reporting_damage, restore_model
 from opioidsim.core.store.methods import changed_methods
 from opioidsim.core.store.runs import StoredRun, numbers_digest
 from opioidsim.core.validate import MAX_POINTS, output_times, positive_number, whole_number
 
-from .cost import check_output
 from .engine_list import ENGINES
 from .engines import make_engine, with_options_it_has
-from .execution.dask_cluster import connected
-from .execution.progress import reporting
-from .replicates import Replicator
-from .resume import network_from
-from .settings import MAX_REPLICATES, resolve_workers
-from .simulate import simulate
+from .simulate import run_on_grid, simulate
 
 if TYPE_CHECKING:
     from opioidsim.abm.community import Community
@@ -136,24 +128,10 @@ def _run_as_stored(
         times = np.linspace(0.0, until, whole_number("points", arguments["points"], MAX_POINTS))
     if times[-1] > until or (checkpoint is not None and times[0] < checkpoint.time):
         raise SettingsError("its times lie outside the run.")
-    network = model.network(arguments["population"])
-    replicates = whole_number("replicates", arguments["replicates"], MAX_REPLICATES)
-    if checkpoint is not None:
-        network, replicates = network_from(checkpoint, network), checkpoint.counts.shape[1]
-    check_output(network, replicates, len(times))
     if arguments["community"] is not None:
         engine = make_engine(engine, community=arguments["community"])
-    limit, cluster, progress = arguments["max_events"], arguments["cluster"], arguments["progress"]
-    if limit not in (None, math.inf):
-        limit = positive_number("max_events", limit)
-    if not engine.stochastic:  # there is one path, and it is quickly found
-        limit, cluster, progress = math.inf, None, False
-
-    quiet = checkpoint is not None
-    problem = Problem(model=model, network=network, times=times, until=until, quiet=quiet, checkpoint=checkpoint)
-    replicator = Replicator(engine, problem, resolve_seed(arguments["seed"]), limit)
-    with connected(cluster) as remote, reporting(progress, f"{model.name}: {engine.name}") as report:
-        return replicator.run(replicates, resolve_workers(arguments["workers"]), report, remote)
+    settings = ("population", "replicates", "seed", "workers", "cluster", "max_events", "progress")
+    return run_on_grid(model, engine, (times, until), checkpoint, **{key: arguments[key] for key in settings})
 
 
 def _damaged_tables(stored: StoredRun) -> tuple[str, ...]:

@@ -16,10 +16,13 @@ from numpy.typing import ArrayLike
 
 from opioidsim.core.engine import Engine, Problem
 from opioidsim.core.errors import SettingsError
+from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import ModelLike, as_model
 from opioidsim.core.parallel import Progress
+from opioidsim.core.results.checkpoint import Checkpoint
 from opioidsim.core.results.run import Run
 from opioidsim.core.seeds import resolve_seed
+from opioidsim.core.typing import Floats
 from opioidsim.core.validate import choice, history_setting, positive_number, whole_number
 from opioidsim.gillespie.process import Process
 from opioidsim.gillespie.simd.codegen import lane_source
@@ -146,7 +149,38 @@ def simulate(
     checkpoint = None
     if resume is not None:
         checkpoint, population = checkpoint_of(resume, model, engine, population)
-    grid, horizon = output_grid(model, until, times, points, checkpoint.time if checkpoint else 0.0)
+    grid = output_grid(model, until, times, points, checkpoint.time if checkpoint else 0.0)
+    return run_on_grid(
+        model,
+        engine,
+        grid,
+        checkpoint,
+        population=population,
+        replicates=replicates,
+        seed=seed,
+        workers=workers,
+        cluster=cluster,
+        max_events=max_events,
+        progress=progress,
+    )
+
+
+def run_on_grid(
+    model: AbstractModel,
+    engine: Engine,
+    grid: tuple[Floats, float],
+    checkpoint: Checkpoint | None,
+    *,
+    population: int | None,
+    replicates: int,
+    seed: int | None,
+    workers: int | None,
+    cluster: Any,
+    max_events: float | None,
+    progress: bool | Progress | None,
+) -> Run:
+    """Do the rest of `simulate`, given the engine and the start. `grid` is the output times and the horizon."""
+    times, until = grid
     replicates = whole_number("replicates", replicates, MAX_REPLICATES)
     seed, workers = resolve_seed(seed), resolve_workers(workers)
     limit = max_events if max_events in (None, math.inf) else positive_number("max_events", max_events)
@@ -154,14 +188,13 @@ def simulate(
         replicates, cluster, limit, progress = 1, None, math.inf, False
     network = model.network(population)
     if checkpoint is not None:
-        check_output(network, replicates, len(grid))
+        check_output(network, replicates, len(times))
         checkpoint = for_replicates(checkpoint, network, engine, replicates)
         network, replicates = network_from(checkpoint, network), checkpoint.counts.shape[1]
-    check_output(network, replicates, len(grid))
+    check_output(network, replicates, len(times))
 
-    problem = Problem(
-        model=model, network=network, times=grid, until=horizon, quiet=resume is not None, checkpoint=checkpoint
-    )
+    quiet = checkpoint is not None  # its counts are whole already, and nobody is lost to rounding
+    problem = Problem(model=model, network=network, times=times, until=until, quiet=quiet, checkpoint=checkpoint)
     replicator = Replicator(engine, problem, seed, limit)
     with connected(cluster) as remote, reporting(progress, f"{model.name}: {engine.name}") as report:
         return replicator.run(replicates, workers, report, remote)

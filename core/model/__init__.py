@@ -16,7 +16,7 @@ Read these first, in this order:
 
 The others can be read when they are needed:
 
-- Parts of `Model`: `starting_state`, `editable` (the `with_` methods), `likely_mistakes` and `describe`.
+- Parts of `Model`: `first_cases`, `editable` (the `with_` methods), `likely_mistakes` and `describe`.
 - Files: `catalogue` (`load`), `toml_file`, `toml_lines` (the line of an error) and `edge_list`.
 - Models from SBML: `reaction_model`.
 - What analyses ask of a model: `selection` (compartments and outputs), `varied_inputs` (parameters to vary) and

@@ -146,10 +146,11 @@ class Names:
 
     def _check_contacts(self) -> None:
         contacts = self._spec.agents.network
-        for key in contacts.transitions if contacts else ():
-            if "count" not in self.agent_rates.get(key, self.rates[key]).leaves:
-                message = f"the rate of {key!r} names no compartment, so it has no use for neighbours."
-                raise self._origins.error(["agents", "network", "transitions"], message)
+        rates = self.rates | self.agent_rates
+        solitary = [key for key in contacts.transitions if "count" not in rates[key].leaves] if contacts else []
+        if solitary:
+            message = f"the rate of {solitary[0]!r} names no compartment, so it has no use for neighbours."
+            raise self._origins.error(["agents", "network", "transitions"], message)
 
     def _resolve_parameters(self) -> None:
         """Resolve the parameters, each after all those that it uses."""

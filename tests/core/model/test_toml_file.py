@@ -50,7 +50,7 @@ def test_python_builds_the_same_model_as_a_file(tmp_path):
 def test_catalogue_entries_are_described_and_survive_a_round_trip(name):
     model = osim.load(name)
     assert model.title and model.citation and all(c.label for c in model.compartments.values())
-    assert sum(p.range is not None for p in model.parameters.values()) >= len(model.parameters) - 2
+    assert len(model.constants.keys() - model.ranges.keys()) <= 2
     assert osim.Model.from_dict(model.to_dict()) == model
     assert model.declaration.illustration == (name not in PUBLISHED or name == "spar-illicit")
 
