@@ -86,6 +86,7 @@ nav:
       - methods/large-ode.md
       - methods/exact-simulation.md
       - methods/tau-leaping.md
+      - methods/large-models.md
       - methods/agents.md
       - methods/common-random-numbers.md
       - methods/harness.md

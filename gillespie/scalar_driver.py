@@ -17,6 +17,7 @@ import numpy as np
 
 from opioidsim.core.compile.numba_tools import entry_point, inline, spliced
 from opioidsim.core.compile.references import by_reference
+from opioidsim.core.machine import without_garbage_collection
 from opioidsim.core.parallel import CANCEL, DONE
 from opioidsim.core.results.run import Paths
 from opioidsim.core.typing import Floats
@@ -187,6 +188,7 @@ class ScalarSampler:
     The method is exact if `accuracy` is None, and otherwise leaps with that accuracy.
     """
 
+    @without_garbage_collection()  # a large model makes a great many objects here
     def __init__(
         self,
         process: Process,
@@ -213,7 +215,9 @@ class ScalarSampler:
         else:
             driver = _NEXT_REACTION if coupled else _DIRECT
         empty_batch = process.batch(range(0), rng_states, paths, np.zeros(2))
-        examples = (self.mechanism, make_replicate(self.mechanism), self._workspace(), empty_batch)
+        # The kernels read each thread's copy of the tables, and every further array makes them slower to compile.
+        self._for_kernels = self.mechanism._replace(tables=None)
+        examples = (self._for_kernels, make_replicate(self.mechanism), self._workspace(), empty_batch)
         self._sample_batch = entry_point(driver, examples)
 
     def _workspace(self) -> Any:
@@ -239,6 +243,6 @@ class ScalarSampler:
         """Sample these replicates, unless `control` says to cancel."""
         replicate = make_replicate(self.mechanism)
         batch = self.process.batch(replicates, self.rng_states, self.paths, control)
-        status = self._sample_batch(self.mechanism, replicate, self._workspace(), batch)
+        status = self._sample_batch(self._for_kernels, replicate, self._workspace(), batch)
         if status > PAUSED:
             raise error_for_status(self.process, status, replicate)
