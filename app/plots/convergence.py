@@ -175,7 +175,7 @@ def _plot_distributions(comparison: Comparison) -> Figure:
     styles = _styles(comparison)
     first = next(iter(comparison.samples.values()))
     names = first.compartments[:MAX_PANELS]
-    title = f"{model.name} at N = {first.population:,} and t = {first.times[-1]:g}, by engine"
+    title = f"{model.name} at N = {first.population:,} and {model.time_text(first.times[-1])}, by engine"
     figure, grid = panels(len(names), title)
     for axes, name in zip(grid, names, strict=True):
         finals = {engine: run[name][:, -1] for engine, run in comparison.samples.items()}

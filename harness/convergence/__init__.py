@@ -8,7 +8,8 @@ the spread falls, and of the whole distribution at small N against that of anoth
 In reading order:
 
 1. `compare.py` checks the arguments and makes the runs.
-2. `plan.py` says which runs are needed, from `ode_predictions.py` (what to expect) and `sample_size.py` (how many).
+2. `plan.py` says which runs are needed, from `quantities.py` (what to judge), `ode_predictions.py` (what to expect)
+   and `sample_size.py` (how many).
 3. `findings.py` turns runs into findings, by the statistics in `equivalence_tests.py`.
 4. `verdict.py` gathers the findings and explains them, in the `Comparison` of `result.py`.
 

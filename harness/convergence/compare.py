@@ -19,7 +19,7 @@ from opioidsim.harness.engines import EngineLike, default_engines, make_engine
 from opioidsim.harness.execution import process_pool
 from opioidsim.harness.execution.dask_cluster import Cluster, connected
 from opioidsim.harness.execution.progress import reporting
-from opioidsim.harness.settings import MAX_REPLICATES, resolve_workers
+from opioidsim.harness.settings import MAX_REPLICATES, horizon_of, resolve_workers
 from opioidsim.harness.simulate import simulate
 
 from .plan import Plan
@@ -39,7 +39,7 @@ def compare(
     *,
     engines: EngineLike | Sequence[EngineLike] | None = None,
     tolerance: float | Mapping[str, float] | None = None,
-    until: float | None = None,
+    until: float | str | None = None,
     population: int | None = None,
     replicates: int | None = None,
     budget: float | None = None,
@@ -55,6 +55,9 @@ def compare(
     interval on every gap from the ODE. The verdict is "agree" if every interval lies inside the tolerance, "differ" if
     one lies wholly outside it, and "inconclusive" otherwise.
 
+    With groups, it judges each compartment's total. It also judges the larger parts, and the model's outputs, within up
+    to five times the tolerance. The path has the model's interventions, and the long run leaves them out.
+
     Parameters
     ----------
     model : Model, ReactionModel, str or path
@@ -64,8 +67,8 @@ def compare(
     tolerance : float or dict, optional
         The relative gap that still counts as agreement, for all engines or by engine's name: 0.01 is 1%. By default
         it is 1% for "ssa" and "tau", 5% for "agents", and 10% for an engine that is written in Python.
-    until : float, optional
-        The end of the path that is checked. By default it is the model's own horizon.
+    until : float or str, optional
+        The end of the path that is checked, as a time or a year. By default it is the model's own horizon.
     population : int, optional
         The largest population to run. By default it is worked out from the tolerance.
     replicates : int, optional
@@ -121,7 +124,7 @@ def compare(
         chosen,
         substitutes=_substitutes(model, chosen, substitutes or {}),
         tolerances=_tolerances(chosen, tolerance),
-        until=model.until if until is None else positive_number("until", until),
+        until=model.until if until is None else horizon_of(model, until),
         population=None if population is None else whole_number("population", population, MAX_POPULATION),
         replicates=None if replicates is None else whole_number("replicates", replicates, MAX_REPLICATES),
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from opioidsim.core.lowering.wholes import briefly
 from opioidsim.core.results.run import Run
 from opioidsim.core.typing import Floats
 
@@ -20,7 +21,7 @@ class Rung:
     """The runs at one population of a ladder.
 
     A run is *lost* if a compartment that the ODE keeps has died out in it for good, and `gone` names those
-    compartments. `shares` holds the other runs, by compartment, replicate and time.
+    compartments. `shares` holds the other runs, by quantity, replicate and time.
     """
 
     population: int
@@ -32,11 +33,15 @@ class Rung:
     def of(cls, run: Run, target: Target) -> "Rung":
         """Take the shares from a run. Only a long run, to an equilibrium, sets lost replicates aside."""
         network = run.model.network(run.population)
-        counts = np.array([run[key] for key in target.model.network().species], dtype=float)
+        counts = np.array([run[key] for key in network.species], dtype=float)
         lost, gone = np.zeros(run.replicates, dtype=bool), list[str]()
         if target.equilibrium:
-            lost, gone = equivalence_tests.lost_runs(network, counts[:, :, -1], target.reference(run.population)[:, 0])
-        return cls(run.population, run.replicates, counts[:, ~lost] / run.population, gone)
+            rest = np.array(list(target.equilibrium.shares.values()))
+            lost, gone = equivalence_tests.lost_runs(network, counts[:, :, -1], rest)
+        unreported = np.full(counts.shape[1:], np.nan)  # a user's engine, or a substitute, may lack an output
+        outputs = np.array([run.outputs.get(tally.name, unreported) for tally in target.model.network().tallies])
+        shares = target.quantities.values(counts, outputs)[:, ~lost] / run.population
+        return cls(run.population, run.replicates, shares, briefly(gone, network.species))
 
     @property
     def lost(self) -> float:
@@ -44,36 +49,39 @@ class Rung:
         return 1 - self.shares.shape[1] / self.replicates
 
     def gaps(self, target: Target, tolerance: float, level: float) -> Iterator[Gap]:
-        """Compare the mean with the ODE, for each compartment and then each time."""
+        """Compare the mean with the ODE, for each quantity and then each time."""
+        quantities = target.quantities
         observed, reference = target.observe(self.shares), target.reference(self.population)
         for i, k in np.ndindex(target.scale.shape):
+            if i >= quantities.counts and np.isnan(observed[i]).any():
+                continue
             scale = float(target.scale[i, k])
             # A share moves in steps of one person, unless the compartment is empty in the ODE and in every run.
             empty = not reference[i, k] and not observed[i, :, k].any()
-            resolution = 0.0 if empty else 1 / self.population
+            resolution = 0.0 if empty else quantities.steps[i] / self.population
             mean, half = equivalence_tests.mean_interval(observed[i, :, k], resolution, level)
             if target.residual is not None:
                 half += float(target.residual[i])
             gap, half = (mean - float(reference[i, k])) / scale, half / scale
             bias = float(target.bias[i, k]) / self.population
             yield Gap(
-                compartment=target.model.network().species[i],
+                compartment=quantities.names[i],
                 time=math.inf if target.equilibrium else float(target.times[k]),
                 value=mean,
                 reference=float(reference[i, k]),
                 gap=gap,
                 low=gap - half if half < math.inf else -math.inf,
                 high=gap + half if half < math.inf else math.inf,
-                tolerance=tolerance,
+                tolerance=tolerance * float(quantities.slack[i]),
                 allowance=math.inf if bias > 0.25 else 2 * bias,  # past that, the expansion in 1 / N says nothing
             )
 
     def rows(self, engine: str, target: Target, level: float) -> Iterator[tuple[object, ...]]:
         """Rows of the ladder, for the long-run mean or the path's last time."""
         times = target.scale.shape[1]
-        gaps = list(self.gaps(target, math.nan, level))[times - 1 :: times]  # the last of each compartment
+        gaps = list(self.gaps(target, math.nan, level))[times - 1 :: times]  # the last of each quantity
         shares = self.shares if target.equilibrium else self.shares[:, :, -1:]
-        for gap, values, scale in zip(gaps, shares, target.scale[:, -1], strict=True):
+        for gap, values, scale in zip(gaps[: target.quantities.totals], shares, target.scale[:, -1], strict=False):
             spread = math.sqrt(values.var(axis=0, ddof=1).mean()) / scale if len(values) > 1 else math.nan
             figures = (gap.value, gap.reference, gap.gap, gap.low, gap.high, spread)
             yield engine, self.population, self.replicates, self.lost, gap.compartment, *figures
@@ -88,7 +96,7 @@ def mean_finding(check: str, engine: str, top: Rung, target: Target, tolerance: 
             f"an interval needs {FEWEST_REPLICATES} runs, "
             f"and {top.shares.shape[1]} {'survived' if top.lost else 'were made'}"
         )
-    elif any(gap.verdict != DIFFER and gap.nearest > tolerance for gap in gaps):
+    elif any(gap.verdict != DIFFER and gap.nearest > gap.tolerance for gap in gaps):
         reason = (
             f"the gap is past the tolerance, but N = {top.population:,} is too small to tell that from finite-size bias"
         )
@@ -99,7 +107,8 @@ def spread_finding(engine: str, rungs: Sequence[Rung], target: Target, level: fl
     """Test whether the spread of the shares falls as N to the power -1/2, over the rungs that are large enough."""
     usable = [rung for rung in rungs if target.is_linear_at(rung.population)]
     noisy = target.noisy[:, None]
-    slope, half = equivalence_tests.slope_interval([(rung.population, rung.shares * noisy) for rung in usable], level)
+    ladder = [(rung.population, (rung.shares * noisy)[: target.quantities.counts]) for rung in usable]
+    slope, half = equivalence_tests.slope_interval(ladder, level)
     top = rungs[-1]
     if half == math.inf:
         reason = "there are too few runs, or nothing in them varies"
@@ -111,10 +120,10 @@ def spread_finding(engine: str, rungs: Sequence[Rung], target: Target, level: fl
     return Finding("spread", engine, top.population, top.replicates, (only,))
 
 
-def distribution_finding(run: Run, standard: Run, level: float) -> Finding:
+def distribution_finding(run: Run, standard: Run, target: Target, level: float) -> Finding:
     """Measure how far an engine's final counts are from those of the standard engine, in distribution."""
     gaps = []
-    for key in standard.model.network().species:
+    for key in target.quantities.names[: target.quantities.counts]:
         counts, standard_counts = run[key][:, -1], standard[key][:, -1]
         if counts.dtype != standard_counts.dtype:
             # One engine moves fractions of a person, so it would always be half a step from the other's whole numbers.

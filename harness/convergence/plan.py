@@ -5,6 +5,7 @@ several populations, as a *ladder* whose rungs show how the spread falls with N.
 population, to be set against those of the first engine. "picture" is only for the figure in the report.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping
 
@@ -17,12 +18,13 @@ from opioidsim.core.model.compartmental import Model
 from opioidsim.core.typing import Floats
 
 from .equivalence_tests import CONFIDENCE, DISTANCE_TOLERANCE
-from .ode_predictions import NoTargetError, Target, path_target, rest_target, scales_with_population
+from .ode_predictions import NoTargetError, Target, is_too_large, path_target, rest_target, scales_with_population
 from .sample_size import REPLICATES, RUNGS, Task, is_slow, size_task, with_runs_for_spread
 
 SMALL_POPULATION = 200
 PICTURE_POPULATION = 100_000
 _SLOW_PICTURE_POPULATION, _SLOW_PICTURE_REPLICATES = 2_000, 16  # a figure is not worth a long wait
+_MOST_NUMBERS = 100_000_000  # in one run: replicates, times times, times counts and flows
 _STANDARD_RUNS = 8  # the engine that the others are set against gets this many times their runs
 _DISTANCE_BY_CHANCE = 2.1  # in units of 1 / sqrt(runs): samples of one distribution are hardly ever further apart
 
@@ -31,9 +33,10 @@ class Plan:
     """What a comparison is to check, and the ODE's predictions for it.
 
     `path` and `rest` are the targets for the mean path and the long-run mean. If there is no equilibrium to check,
-    `rest` is None and `obstacle` says why. `laddered` is the one of the two that is run at several populations, and
-    `fixed_population` is set if the model makes sense at only one. `standard` names the engine whose distribution the
-    others are set against. Each interval has the error rate `level`, so that all hold at once with `CONFIDENCE`.
+    `rest` is None and `obstacle` says why, unless the model is `too_large` for that check. `laddered` is the one of the
+    two that is run at several populations, and `fixed_population` is set if the model makes sense at only one.
+    `standard` names the engine whose distribution the others are set against. Each interval has the error rate `level`,
+    so that all hold at once with `CONFIDENCE`.
     """
 
     def __init__(
@@ -57,17 +60,25 @@ class Plan:
         self.path = path_target(model, until, self.fixed_population)
         self.rest: Target | None = None
         self.obstacle = ""
-        try:
-            self.rest = rest_target(model, until, self.fixed_population, min(tolerances.values()))
-        except NoTargetError as error:
-            self.obstacle = str(error)
+        self.too_large = is_too_large(model.network())
+        if self.too_large:
+            self.notes.append(
+                "The model is too large for the linear noise, so the runs are sized by a rough guess, and the long run "
+                "is not checked. Memory may limit their number too."
+            )
+        else:
+            try:
+                self.rest = rest_target(model, until, self.fixed_population, min(tolerances.values()))
+            except NoTargetError as error:
+                self.obstacle = str(error)
         # The ladder of populations needs runs that scatter, and at some equilibria everything has stopped.
         self.laddered = self.rest if self.rest and self.rest.variance > 1e-9 else self.path
         self.notes += [target.note for target in (self.path, self.rest) if target and target.note]
 
-        # Bonferroni's correction. Each compartment has an interval at each time of the path, one in the long run and
-        # one for its distribution, and the exponent of the spread is one more.
-        intervals_per_engine = self.path.scale.size + 2 * len(model.network().species) + 1
+        # Bonferroni's correction. Each quantity has an interval at each time of the path, one in the long run and one
+        # for its distribution, and the exponent of the spread is one more.
+        in_the_long_run = (self.rest or self.path).quantities.counts
+        intervals_per_engine = self.path.scale.size + in_the_long_run + self.path.quantities.counts + 1
         self.level = (1 - CONFIDENCE) / (len(engines) * intervals_per_engine)
 
     def _refuse_early(self) -> None:
@@ -108,13 +119,22 @@ class Plan:
         for engine in self.engines.values():
             path = self._mean_task("path", engine, self.path)
             if self.rest is None:
-                tasks.append(path)
+                tasks.append(with_runs_for_spread(path) if self.too_large else path)
             else:
                 tasks += [with_runs_for_spread(path), self._mean_task("equilibrium", engine, self.rest)]
             tasks.append(self._picture_task(engine))
             if len(self.engines) > 1:
                 tasks.append(self._distribution_task(engine))
-        return tasks
+        return [self._within_memory(task) for task in tasks]
+
+    def _within_memory(self, task: Task) -> Task:
+        """Lower the replicates of a task whose results would not fit, as can happen in a model with many groups."""
+        network = self.model.network()
+        numbers_each = len(self.times_for(task)) * (len(network.species) + len(network.reactions))
+        numbers = numbers_each * max((replicates for _, replicates in task.runs()), default=0)
+        if numbers <= _MOST_NUMBERS or not task.replicates_may_fall:
+            return task
+        return dataclasses.replace(task, replicates=task.replicates * _MOST_NUMBERS // numbers)
 
     def _mean_task(self, check: str, engine: Engine, target: Target) -> Task:
         return size_task(

@@ -91,7 +91,7 @@ def size_task(
 ) -> Task:
     """Size the runs that should settle a comparison of means. What the user has fixed stays fixed."""
     people_in_all = target.variance * (MARGIN / tolerance) ** 2
-    bias = target.bias.max()
+    bias = target.largest_bias
     size = max(
         people_in_all / REPLICATES,
         bias * (1 / (BIAS_SHARE * tolerance)),

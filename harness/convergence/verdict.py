@@ -36,7 +36,7 @@ def conclude(plan: Plan, runs: Runs, *, seed: int, budget: float, needed: float)
         elif plan.fixed_population is None:
             findings.append(Finding("spread", engine, 0, 0, reason=_OVER_BUDGET))
         if engine != plan.standard and engine in samples and plan.standard in samples:
-            findings.append(distribution_finding(samples[engine], samples[plan.standard], plan.level))
+            findings.append(distribution_finding(samples[engine], samples[plan.standard], plan.path, plan.level))
         elif engine != plan.standard:
             findings.append(Finding("distribution", engine, 0, 0, reason=_OVER_BUDGET))
     findings.sort(key=lambda finding: list(CHECKS).index(finding.check))
@@ -44,7 +44,7 @@ def conclude(plan: Plan, runs: Runs, *, seed: int, budget: float, needed: float)
     features = {
         name: plan.model_of(name).agent_features for name, engine in plan.engines.items() if engine.needs_people
     }
-    reasons = [*_explain(findings, plan.standard, features), *_advice(plan, findings, budget, needed)]
+    reasons = [*_explain(findings, plan, features), *_advice(plan, findings, budget, needed)]
     notes += _notes_on_features(plan, features, reasons)
     if not any(engine.compared_by_default for engine in plan.engines.values()):
         notes.append("The size of the noise is not checked, only how it falls with N. To check it, compare ssa too.")
@@ -71,6 +71,8 @@ def _runs_of(wanted: str, runs: Runs) -> dict[str, Run]:
 def _mean_findings(plan: Plan, runs: Runs, engine: str) -> Iterator[Finding]:
     """Compare an engine's mean with the ODE, along the path and in the long run, at the largest population."""
     for check, target in (("path", plan.path), ("equilibrium", plan.rest)):
+        if target is None and plan.too_large:
+            continue
         if target is None:
             yield Finding(check, engine, 0, 0, reason=plan.obstacle)
         elif not runs[check, engine]:
@@ -99,14 +101,14 @@ def _notes_on_features(plan: Plan, features: Mapping[str, list[str]], reasons: S
         )
 
 
-def _explain(findings: Sequence[Finding], standard: str, features: Mapping[str, list[str]]) -> Iterator[str]:
+def _explain(findings: Sequence[Finding], plan: Plan, features: Mapping[str, list[str]]) -> Iterator[str]:
     """Give a sentence for each engine that differs, and then one for each cause of doubt."""
     doubts: dict[str, list[str]] = {}
     for engine in dict.fromkeys(finding.engine for finding in findings):
         differences = []
         for finding in findings:
             if finding.engine == engine and finding.verdict == DIFFER:
-                differences.append(_difference(finding, standard))
+                differences.append(_difference(finding, plan))
             elif finding.engine == engine and finding.verdict == INCONCLUSIVE:
                 reason = finding.reason or "the interval reaches both inside and outside the tolerance"
                 doubts.setdefault(reason, []).append(f"{engine} {finding.check}")
@@ -118,7 +120,7 @@ def _explain(findings: Sequence[Finding], standard: str, features: Mapping[str, 
         yield f"Not settled for {', '.join(checks)}: {reason}."
 
 
-def _difference(finding: Finding, standard: str) -> str:
+def _difference(finding: Finding, plan: Plan) -> str:
     """Put the worst gap of a finding into words."""
     worst = finding.worst
     assert worst is not None
@@ -127,9 +129,9 @@ def _difference(finding: Finding, standard: str) -> str:
     if finding.check == "distribution":
         return (
             f"at N = {finding.population:,} the distribution of {worst.compartment} is {worst.gap:.2f} from that "
-            f"of {standard}"
+            f"of {plan.standard}"
         )
-    when = f"at t = {worst.time:g}" if finding.check == "path" else "in the long run"
+    when = f"at {plan.model.time_text(worst.time)}" if finding.check == "path" else "in the long run"
     return f"{worst.compartment} {when} is {abs(worst.gap):.1%} {'above' if worst.gap > 0 else 'below'} the ODE"
 
 
