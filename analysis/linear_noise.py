@@ -8,8 +8,8 @@ where J is the ODE's Jacobian, and D is the sum over the transitions of a_j v_j 
 the change in the counts. At a stable equilibrium the left side is zero, and the covariance at a lag s is exp(J s) C.
 Means and variances both grow in proportion to N, so the relative spread falls as 1 / sqrt(N).
 
-`ode/linear_noise.py` solves these equations.
-This module checks the settings, and `noise_result.py` labels the result.
+`ode/linear_noise.py` solves these equations. This module checks the settings, and `noise_result.py` labels the
+result.
 """
 
 from __future__ import annotations

@@ -318,11 +318,11 @@ class Tangents:
         tangents = self.first.T  # a row for each input, so that the flattened system has a banded Jacobian
         found = np.tile(self.weights @ self.first, (len(times), 1))
         for piece, start, end in self._spans(times):
-            if start == piece.start and piece.carry is None:
-                tangents = tangents + np.nan_to_num(piece.jump.T)
-            elif start == piece.start:
+            if start == piece.start and piece.carry is not None:
                 tangents = tangents @ piece.carry.T + np.nan_to_num(piece.jump.T)
                 found[times == start] = tangents @ self.weights  # an output shows the state after an intervention
+            elif start == piece.start:
+                tangents = tangents + np.nan_to_num(piece.jump.T)
             atol = np.tile(_RTOL * piece.sizes / 100, len(tangents))
             flat = self._solve(piece, slope, (start, end), tangents.ravel(), atol=atol, lband=size - 1, uband=size - 1)
             tangents = flat.reshape(-1, size)

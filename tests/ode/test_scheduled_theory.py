@@ -175,3 +175,14 @@ def test_plots_show_totals_unless_parts_are_named():
     noise = osim.linear_noise(epidemic(groups=AGES), until=1)
     assert [axes.get_title() for axes in noise.plot().axes] == ["S", "A"]
     assert [axes.get_title() for axes in noise.plot("A[old]").axes] == ["A[old]"]
+
+
+@pytest.mark.slow
+def test_the_command_shows_groups_on_request(cli):
+    model = 'extends = "spar"\norigin = 2013\n[groups]\nage = ["young", "old"]\n'
+    code, totals, _ = cli("variability town.toml --until 2015", model)
+    assert code == 0
+    assert "at t = 2 (2015)" in totals
+    assert "[young]" not in totals
+    assert "A[young]" in cli("variability town.toml --until 2015 --groups", model)[1]
+    assert "has no groups" in cli("variability spar --groups")[2]
