@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, linalg, stats
-from support import assert_law, assert_mean, chain, simulate
+from support import assert_law, assert_mean, chain, shared, simulate
 
 import opioidsim as osim
 from opioidsim.core.errors import RateError
@@ -243,6 +244,17 @@ def test_coupled_runs_stay_close():
     firings = [sum(flow[:, -1] for flow in run.flows.values()) for run in (slower, faster)]
     assert_mean(firings[1] - firings[0], 8)
     assert np.var(firings[1] - firings[0]) < 0.05 * 2 * 800  # independent runs would give 2 * 800
+
+
+@slow
+@pytest.mark.parametrize("engine", ["ssa", "coupled ssa"])
+@pytest.mark.parametrize("case", [19, 28, 30, 33])  # a rule, an event in time, dimerisation, and an event on a count
+def test_cases_of_the_discrete_stochastic_model_test_suite(forced, engine, case):
+    stem = shared("dsmts") / f"{case:05d}" / f"{case:05d}"
+    exact = pd.read_csv(f"{stem}-results.csv")
+    run = simulate(osim.load(f"{stem}-sbml-l3v1.xml"), engine, times=exact.iloc[:, 0], replicates=4_000)
+    for key in (column.removesuffix("-mean") for column in exact if column.endswith("-mean")):
+        assert_mean(run[key], exact[f"{key}-mean"].to_numpy(), exact[f"{key}-sd"].to_numpy() ** 2)
 
 
 def test_the_graph_holds_each_part_once():
