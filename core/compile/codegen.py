@@ -13,7 +13,7 @@ from collections.abc import Iterable, Sequence
 
 from opioidsim.core.expressions.evaluate import CHAINED
 from opioidsim.core.expressions.steps import Rows
-from opioidsim.core.expressions.tree import COMPARISONS, WIDE, Expr, nodes
+from opioidsim.core.expressions.tree import COMPARISONS, Expr, nodes
 from opioidsim.core.rates.structure import Formulas
 
 # The Python for each operation. "* 1.0" turns a truth value into the float 1 or 0.
@@ -90,7 +90,7 @@ class Writer:
             case "step":
                 time, rows = expr.args
                 return self.let(f"step{self.tables.setdefault(rows.value, len(self.tables))}({self.value(time)})")
-        if len(expr.args) >= WIDE:
+        if expr.is_wide:
             if expr not in self._values:
                 self._values[expr] = self._apply(expr.op, _FORMS[expr.op], [self.value(arg) for arg in expr.args])
             return self._values[expr]

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .tree import WIDE, Expr
+from .tree import Expr
 
 
 def select(condition: Any, yes: Any, no: Any) -> Any:
@@ -75,12 +75,11 @@ def _fold(
 ) -> Any:
     if not expr.args:
         return expr.value if expr.op == "rows" else leaf(expr)
-    is_wide = len(expr.args) >= WIDE
-    if is_wide and expr in done:
+    if expr.is_wide and expr in done:
         return done[expr]
     values = [_fold(arg, leaf, rules, done) for arg in expr.args]
     result = functools.reduce(rules[expr.op], values) if expr.op in CHAINED else rules[expr.op](*values)
-    if is_wide:
+    if expr.is_wide:
         done[expr] = result
     return result
 

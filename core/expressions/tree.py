@@ -23,8 +23,8 @@ These are the kinds of leaf, each with what its `value` holds:
                                    that are constant, and of those that depend on time alone.
 
 In a large model, one sum over hundreds of groups may be part of thousands of rates, as the same object. To walk it anew
-for each would take quadratic time. So the work on a *wide* node, one with many arguments, is done only once: by the
-functions that take many trees together, such as `nodes` and `replace_all`, and by those that are `remembered`.
+for each would take quadratic time. So the work on a *wide* node, a large sum or any with many arguments, is done only
+once: by the functions that take many trees together, such as `nodes` and `replace_all`, and by `remembered` ones.
 """
 
 from __future__ import annotations
@@ -39,6 +39,7 @@ COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "
 HISTORY_FUNCTIONS = ("entries", "time_in", "came_from", "accumulated", "times")
 IDENTIFIER = re.compile(r"[^\W\d]\w*")  # letters of any alphabet, digits and _, with no digit first
 WIDE = 5  # arguments
+_LARGE_SUM = 16  # nodes
 
 Result = TypeVar("Result")
 _NONE: frozenset[str] = frozenset()
@@ -64,7 +65,19 @@ class Expr:
     Trees with the same structure are equal and can be keys of a dict. Never change a node once it is made.
     """
 
-    __slots__ = ("_equals", "_hash", "_results", "args", "depth", "leaves", "op", "operations", "size", "value")
+    __slots__ = (
+        "_equals",
+        "_hash",
+        "_results",
+        "args",
+        "depth",
+        "is_wide",
+        "leaves",
+        "op",
+        "operations",
+        "size",
+        "value",
+    )
 
     def __init__(self, op: str, *args: Expr, value: Any = None) -> None:
         self.op = op
@@ -84,6 +97,7 @@ class Expr:
         self.depth: int = 1 + depth
         self.leaves: frozenset[str] = leaves
         self.operations: frozenset[str] = operations
+        self.is_wide: bool = len(args) >= WIDE or (size >= _LARGE_SUM and op == "add")
         self._hash: int = code
         self._equals: object = None  # a token that wide nodes share, once they have been found equal
         self._results: dict[Any, Any] | None = None  # see `remembered`
@@ -99,7 +113,7 @@ class Expr:
         if self._equals is not None and self._equals is other._equals:
             return True
         equal = (self.op, self.value, self.args) == (other.op, other.value, other.args)
-        if equal and len(self.args) >= WIDE:
+        if equal and self.is_wide:
             self._equals = other._equals = self._equals or other._equals or object()
         return equal
 
@@ -143,7 +157,7 @@ def nodes(exprs: Iterable[Expr]) -> Iterator[Expr]:
     waiting = list(exprs)[::-1]
     while waiting:
         node = waiting.pop()
-        if len(node.args) >= WIDE:
+        if node.is_wide:
             if node in entered:
                 continue
             entered.add(node)
@@ -158,13 +172,12 @@ def replace_all(exprs: Iterable[Expr], swap: Callable[[Expr], Expr | None]) -> t
 
 
 def _replace(expr: Expr, swap: Callable[[Expr], Expr | None], done: dict[Expr, Expr]) -> Expr:
-    is_wide = len(expr.args) >= WIDE
-    if is_wide and expr in done:
+    if expr.is_wide and expr in done:
         return done[expr]
     result = swap(expr)
     if result is None:
         result = expr.with_args([_replace(arg, swap, done) for arg in expr.args]) if expr.args else expr
-    if is_wide:
+    if expr.is_wide:
         done[expr] = result
     return result
 
@@ -174,7 +187,7 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.wraps(function)
     def remembering(expr: Expr, *others: Any) -> Result:
-        if len(expr.args) < WIDE:
+        if not expr.is_wide:
             return function(expr, *others)
         if expr._results is None:
             expr._results = {}

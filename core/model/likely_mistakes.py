@@ -56,8 +56,9 @@ class Mistake(NamedTuple):
 
 def find_mistakes(declaration: Declaration, names: Names, origins: Origins) -> Iterator[Mistake]:
     """Yield the likely mistakes in the horizon and in every rate."""
-    if looks_like_year(declaration.until, declaration.time_unit):
-        yield calendar_year_as_horizon(f"{origins.where(['until'])}: ", declaration.until)
+    until = float(declaration.until)  # the caller has turned a date into a time
+    if looks_like_year(until, declaration.time_unit):
+        yield calendar_year_as_horizon(f"{origins.where(['until'])}: ", until)
     checker = _RateChecker(declaration, names.constants)
     for key, transition in declaration.transitions.items():
         for field, rates in (("rate", names.rates), ("agent_rate", names.agent_rates)):
@@ -196,7 +197,7 @@ class _RateChecker:
     def _check_moment(self, moment: Expr) -> Iterator[_Finding]:
         """Check a time that t is set against. It is suspect if it could be a year, and the run never reaches it."""
         year = self._constant_value(moment)
-        until = self.declaration.until
+        until = float(self.declaration.until)
         if year is not None and _is_years(self.declaration.time_unit) and max(_FIRST_YEAR, until) < year < _LAST_YEAR:
             yield "year", {"year": year, "until": until}
 

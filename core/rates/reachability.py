@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from opioidsim.core.expressions.interval_arithmetic import Interval, enclose_all
-from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, WIDE, ZERO, Expr, factors
+from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, ZERO, Expr, factors
 from opioidsim.core.model.reaction_network import Reaction, ReactionNetwork
 
 _ANY_NUMBER = (np.float64(-np.inf), np.float64(np.inf))
@@ -164,10 +164,10 @@ def feedback(network: ReactionNetwork) -> tuple[np.ndarray, np.ndarray]:
     def read_by(expr: Expr) -> list[int]:
         if expr.op == "count":
             return [expr.value]
-        if len(expr.args) >= WIDE and expr in vertex_of:
+        if expr.is_wide and expr in vertex_of:
             return [vertex_of[expr]]
         inputs = [vertex for arg in expr.args if "count" in arg.leaves for vertex in read_by(arg)]
-        if len(expr.args) < WIDE:
+        if not expr.is_wide:
             return inputs
         vertex_of[expr] = len(fed_by)
         fed_by.append(inputs)

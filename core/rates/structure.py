@@ -145,6 +145,8 @@ def _regroup(expr: Expr) -> Expr:
         return expr.with_args(map(_regroup, expr.args))
     if expr.op not in ("mul", "div"):
         return expr  # reordering changes rounding, and a test such as `A > 0.05` must round exactly as written
+    if expr.op == "mul" and [arg.op for arg in expr.args] == ["name", "count"]:
+        return expr  # most propensities are in order already
 
     above, below = factors(expr)
     coefficients_above, forcings_above, state_above = _by_kind(above)

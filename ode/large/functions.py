@@ -70,7 +70,7 @@ class GraphFunctions(Functions):
             if np.array_equal(speeds[len(self.exprs) :], motion[self.species : -1], equal_nan=True):
                 break
             motion[self.species : -1] = speeds[len(self.exprs) :]
-        return speeds[: len(self.exprs)]
+        return speeds[: len(self.exprs)].astype(float)
 
     def gradients(self, row: Floats, time: float, state: Floats, chosen: Indices | Sequence[int]) -> Any:
         """Return the derivatives of some of the expressions by the counts, as the rows of a sparse matrix."""

@@ -176,7 +176,8 @@ class SeparateSlides(Regime):
         if self.is_diagonal:
             return right / response
         try:
-            return np.linalg.solve(np.moveaxis(response, (0, 1), (-2, -1)), right.T[..., None])[..., 0].T
+            solution = np.linalg.solve(np.moveaxis(response, (0, 1), (-2, -1)), right.T[..., None])
+            return np.asarray(solution[..., 0].T, dtype=float)
         except np.linalg.LinAlgError:
             return np.full_like(right, np.nan)
 

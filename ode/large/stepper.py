@@ -46,6 +46,9 @@ class Habits:
 class LargeStepper(OdeSolver):
     """Steps from the time `first` to `last` on a leg's clock, starting with the unknowns `y`."""
 
+    t: float
+    y: Floats
+
     def __init__(
         self, equations: LargeEquations, leg: Leg, span: tuple[float, float], y: Floats, rtol: float, habits: Habits
     ) -> None:

@@ -100,7 +100,7 @@ class Regime:
 
     def movers(self, time: float, state: Floats) -> np.ndarray:
         """Mark the reactions that move the state across a threshold that it slides along."""
-        return (self.sliding_normals(time, state) @ self.change).any(axis=0)
+        return np.asarray((self.sliding_normals(time, state) @ self.change).any(axis=0))
 
     def sliding_normals(self, time: float, state: Floats) -> Floats:
         """Return the normal to each threshold that the path slides along, as a row."""
