@@ -23,14 +23,16 @@ MAX_OUTPUT_BYTES = 4e9
 _SMALL_OUTPUT = 5e7  # not worth a look at the free memory
 
 
-def estimate(network: ReactionNetwork, until: float) -> Workload:
+def estimate(network: ReactionNetwork, until: float, start: float = 0.0) -> Workload:
     """The workload up to `until`. If the ODE breaks down or is hard to follow, its early part stands for the whole."""
     from opioidsim.ode.integrate import rough_path
 
-    path = rough_path(network, np.linspace(0, until, 33))
+    path = rough_path(network, np.linspace(start, until, 33), start=start)
     counts, flows = np.abs(path.counts), np.abs(path.flows)
-    starts, species, amounts = network.changes
-    reactions = np.repeat(np.arange(len(network.reactions)), np.diff(starts))
+    species, amounts, reactions = network.changes.species, network.changes.amounts, network.changes.reactions
+    # An intervention moves its people in one go, so it neither shortens leaps nor calls for single events.
+    gradual = ~np.isin(reactions, [j for intervention in network.interventions for j in intervention.reactions])
+    species, amounts, reactions = species[gradual], amounts[gradual], reactions[gradual]
     leaving = np.zeros_like(counts[:, 1:])
     np.add.at(leaving, species, np.maximum(-amounts, 0)[:, None] * np.abs(np.diff(flows))[reactions])
     turnover = leaving / np.maximum(np.maximum(counts[:, 1:], counts[:, :-1]), 1.0)
@@ -42,7 +44,7 @@ def estimate(network: ReactionNetwork, until: float) -> Workload:
         peak=float(counts.sum(axis=0).max()),
         turnover=float(turnover.max(axis=0).sum()) * path.stretch,
         at_thresholds=path.at_thresholds * path.stretch,
-        duration=until,
+        duration=until - start,
     )
 
 
@@ -113,6 +115,7 @@ def check_work(
     *,
     replicates: int,
     limit: float | None,
+    start: float = 0.0,
 ) -> None:
     """Refuse a run that is more than `limit` events of work, which by default is the engine's own limit."""
     if limit is None:
@@ -124,7 +127,7 @@ def check_work(
     with np.errstate(over="ignore", invalid="ignore"):
         if worst is not None and engine.events_of_work(model, worst, replicates) <= limit:
             return
-    cost = engine.events_of_work(model, estimate(network, until), replicates)
+    cost = engine.events_of_work(model, estimate(network, until, start), replicates)
     if cost > limit:
         raise LimitError(
             f"This run is about {cost:.1e} events of work, past the limit of {limit:.0e}. {engine.cheaper_way()}; "

@@ -42,7 +42,8 @@ class Replicator:
     @functools.cached_property
     def work(self) -> Workload:
         """The events and people that one replicate is expected to have."""
-        return cost.estimate(self.problem.network, self.problem.times[-1] or self.problem.until)
+        problem = self.problem
+        return cost.estimate(problem.network, problem.times[-1] or problem.until, problem.start_time)
 
     @property
     def _engine_seed(self) -> int:
@@ -70,7 +71,13 @@ class Replicator:
             engine.most_workers(problem, self.work, replicates, 1)
             raise
         cost.check_work(
-            engine, problem.model, problem.network, problem.times[-1], replicates=replicates, limit=self.limit
+            engine,
+            problem.model,
+            problem.network,
+            problem.times[-1],
+            replicates=replicates,
+            limit=self.limit,
+            start=problem.start_time,
         )
 
     def run(self, replicates: int, workers: int, progress: Progress, cluster: Cluster | None = None) -> Run:

@@ -26,10 +26,11 @@ from opioidsim.core.errors import ModelError, shorten, suggest, warn
 from opioidsim.core.lowering.expansion import Expansion
 from opioidsim.core.lowering.parts import parts_of, widest_first
 from opioidsim.core.lowering.starts import Starts, default_population
+from opioidsim.core.machine import without_garbage_collection
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import joined
 
-from . import describe, first_cases, schema_base
+from . import describe, schema_base, starting_state
 from .base import AbstractModel, Arrow, Table
 from .editable import EditableModel
 from .likely_mistakes import Mistake, calendar_year_as_horizon, find_mistakes, looks_like_year
@@ -180,6 +181,7 @@ class Model(EditableModel):
         changed._warn_of_mistakes()
         return changed if self.held_at is None else changed.held(self.held_at)
 
+    @without_garbage_collection()
     def _declare(self, tables: Mapping[str, Any], origins: Origins | None) -> None:
         """Check the tables, and fill in the attributes of a new model."""
         if origins is None:
@@ -236,27 +238,16 @@ class Model(EditableModel):
                 "needs a closed population, with a person on every node. "
                 "Give each transition a from and a to; with replace = true, a newcomer takes the node.",
             )
-        people = dict.fromkeys(first_cases.always_empty(self.compartments), 0.0)
+        people = dict.fromkeys(starting_state.always_empty(self.compartments), 0.0)
         if contacts.first_cases and contacts.nodes is not None:  # N is fixed, so every count is known
             network = self._network(contacts.nodes, self.checked_start(contacts.nodes, origins))
             whole_people = network.whole_initial(quiet=True).reshape(-1, network.strata).sum(axis=1)
             people = dict(zip(self.compartments, whole_people, strict=True))
-        first_cases.check_first_cases(contacts, people, origins)
+        starting_state.check_first_cases(contacts, people, origins)
 
     def _warn_of_mistakes(self) -> None:
-        for mistake in find_mistakes(self._without_groups(), self.names, self.origins):
+        for mistake in find_mistakes(self.declaration, self.names, self.origins):
             self._warn_once(mistake)
-
-    def _without_groups(self) -> Declaration:
-        """Give the declaration in which likely mistakes are looked for. It has no groups, stars or calendar."""
-        transitions = self.declaration.transitions
-        if self.has_parts:
-            ends = {key: self.declaration.ends(entry)[0] for key, entry in transitions.items()}
-            transitions = {
-                key: entry.model_copy(update={"source": ends[key][0], "target": ends[key][1]})
-                for key, entry in transitions.items()
-            }
-        return self.declaration.model_copy(update={"until": self.until, "transitions": transitions})
 
     def _warn_once(self, mistake: Mistake) -> None:
         given = self._warnings_given()

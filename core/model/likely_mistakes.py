@@ -11,7 +11,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from opioidsim.core.expressions.evaluate import evaluate
-from opioidsim.core.expressions.tree import COMPARISONS, ONE, POPULATION, TIME, ZERO, Expr, count, factors
+from opioidsim.core.expressions.tree import COMPARISONS, ONE, POPULATION, TIME, ZERO, Expr, count, factors, name
+from opioidsim.core.lowering.parts import parts_of, split_name
 
 from .name_resolution import Names, Origins
 from .schema import Declaration
@@ -38,7 +39,7 @@ _MESSAGES = {
     "instant": "tests t for equality, which holds for no length of time and so changes nothing. Give a span, as in "
     "5 <= t < 6.",
     "year": "sets t against {year:g}, which looks like a calendar year. But t counts from 0, and the run ends at "
-    "t = {until:g}. Subtract the year in which the run starts.",
+    "t = {until:g}. Give the model an origin, and write year in place of t. Or subtract the year of the start.",
     "course": "uses {trait}, which is 0 outside a course of {per}, and so for everyone in {source}. For what a person "
     "has had so far, write accumulated({trait}).",
 }
@@ -56,15 +57,16 @@ class Mistake(NamedTuple):
 
 def find_mistakes(declaration: Declaration, names: Names, origins: Origins) -> Iterator[Mistake]:
     """Yield the likely mistakes in the horizon and in every rate."""
-    until = float(declaration.until)  # the caller has turned a date into a time
+    until = names.calendar.time(declaration.until)
     if looks_like_year(until, declaration.time_unit):
         yield calendar_year_as_horizon(f"{origins.where(['until'])}: ", until)
-    checker = _RateChecker(declaration, names.constants)
+    checker = _RateChecker(declaration, names.constants, until)
     for key, transition in declaration.transitions.items():
         for field, rates in (("rate", names.rates), ("agent_rate", names.agent_rates)):
             if key not in rates:
                 continue
-            for kind, details in checker.check_rate(rates[key], transition.source):
+            source, _ = declaration.ends(transition)[0]
+            for kind, details in checker.check_rate(rates[key], source):
                 where = origins.where(["transitions", key, field], blame=names.parameters_of(key))
                 # A year in a parameter is one mistake, however many rates use it.
                 mistake_key = (kind,) if kind == "year" else (kind, key)
@@ -79,12 +81,12 @@ def _traits_outside_their_course(declaration: Declaration, names: Names, origins
     """Yield each use of a trait with `per` by a transition that leaves a compartment which is in no such course."""
     courses = declaration.courses
     for key, rate in names.agent_rates.items():
-        source = declaration.transitions[key].source
+        sources = [source for source, _ in declaration.ends(declaration.transitions[key])]
         for trait in rate.values("trait"):
             per = declaration.agents.traits[trait].per
-            if per is not None and source not in courses[per]:
+            if per is not None and set(sources).isdisjoint(courses[per]):
                 where = origins.where(["transitions", key, "agent_rate"])
-                message = _MESSAGES["course"].format(trait=trait, per=per, source=source)
+                message = _MESSAGES["course"].format(trait=trait, per=per, source=sources[0])
                 yield Mistake(("course", key, trait), f"{where}: {message}")
 
 
@@ -135,21 +137,23 @@ def _unlike_ties(rates: Mapping[str, Expr]) -> Iterator[tuple[str, str]]:
 class _RateChecker:
     """Looks for the mistakes that show in a single rate."""
 
-    def __init__(self, declaration: Declaration, constants: Mapping[str, float]) -> None:
+    def __init__(self, declaration: Declaration, constants: Mapping[str, float], until: float) -> None:
+        self.until = until
         self.declaration = declaration
         self.constants = constants
         self.compartments = list(declaration.compartments)
         self.index = {key: index for index, key in enumerate(self.compartments)}
-        closed = all(transition.source and transition.target for transition in declaration.transitions.values())
-        self.largest_share = 1.0 if closed else _LARGEST_OPEN_SHARE
+        self.largest_share = 1.0 if declaration.closed else _LARGEST_OPEN_SHARE
 
     def check_rate(self, rate: Expr, source: str | None) -> Iterator[_Finding]:
         """Check the factors of a transition's rate, and then the comparisons in it."""
         if not rate.args and source is not None:  # most rates of a large model are a bare number or name
             return
-        terms = _terms(rate)
         if source is not None and _counts_twice(rate, count(self.index[source])):
             yield "source", {"source": source}
+        if "grouped" in rate.leaves:
+            rate = rate.replace(self._without_groups)
+        terms = _terms(rate)
         if any(_power_of_n(term) < 0 and _is_proportional_to_a_share(term) for term in terms):
             yield "divided", {}
         if source is None and any(_power_of_n(term) > 0 for term in terms):
@@ -163,6 +167,16 @@ class _RateChecker:
                 yield from self._check_comparison(node.op, right, left)
             elif node.op == "add":
                 yield from self._check_sum(node.args)
+
+    def _without_groups(self, node: Expr) -> Expr | None:
+        """Let a compartment stand for a part of it, and a parameter's first number for its values by group."""
+        if node.op != "grouped":
+            return None
+        whole, _ = split_name(node.value)
+        if whole in self.index:
+            return Expr("div", count(self.index[whole]), POPULATION)
+        numbers = parts_of(whole, self.constants)
+        return name(numbers[0]) if numbers else None
 
     def _check_sum(self, terms: tuple[Expr, ...]) -> Iterator[_Finding]:
         """Check the two kinds of difference that compare things with no comparison: 1 - T / beds, and t - 2015."""
@@ -197,7 +211,7 @@ class _RateChecker:
     def _check_moment(self, moment: Expr) -> Iterator[_Finding]:
         """Check a time that t is set against. It is suspect if it could be a year, and the run never reaches it."""
         year = self._constant_value(moment)
-        until = float(self.declaration.until)
+        until = self.until
         if year is not None and _is_years(self.declaration.time_unit) and max(_FIRST_YEAR, until) < year < _LAST_YEAR:
             yield "year", {"year": year, "until": until}
 

@@ -25,7 +25,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opioidsim.core.errors import RateError, warn
-from opioidsim.core.expressions.evaluate import evaluate
+from opioidsim.core.expressions.evaluate import evaluate_all
 from opioidsim.core.expressions.tree import ONE, Expr, product
 from opioidsim.core.lowering.interventions import Jump, Scheduled, list_jumps
 from opioidsim.core.lowering.outputs import Changes, Tally, Weights, weigh
@@ -401,9 +401,8 @@ class ReactionNetwork:
         ndarray of float
             The rate of each reaction, per unit of time. It may be negative, infinite or NaN.
         """
-        distinct = dict.fromkeys(reaction.rate for reaction in self.reactions)
-        values = {rate: evaluate(rate, name=self.values, count=state, time=time) for rate in distinct}
-        return np.array([values[reaction.rate] for reaction in self.reactions])
+        rates = [reaction.rate for reaction in self.reactions]
+        return np.array(evaluate_all(rates, name=self.values, count=state, time=time))
 
     def explain(self, time: float, state: Floats, *, signed: bool = False) -> RateError:
         """Find out which rate is at fault, for an engine that has met an invalid propensity.

@@ -22,14 +22,15 @@ from typing import Any
 from opioidsim.core.data.inline import FILE_KEYS, entries_with_files, inline_files, path_from
 from opioidsim.core.errors import ModelError, RateError, shorten, suggest
 from opioidsim.core.lowering.schema import are_people
+from opioidsim.core.machine import without_garbage_collection
 from opioidsim.core.textfiles import read_text
 
 from .base import AbstractModel
 from .compartmental import Model
 from .edge_list import read_edges
-from .first_cases import number_first_cases
 from .name_resolution import Origins
 from .schema import FORMAT, as_table
+from .starting_state import number_first_cases
 from .toml_lines import FileTexts, line_note
 
 CATALOGUE = Path(__file__).parents[1] / "models"
@@ -67,6 +68,7 @@ def locate(reference: str, folder: Path = Path()) -> Path:
     )
 
 
+@without_garbage_collection()
 def read_model_file(path: Path) -> Model:
     """Read and check a model file, with everything that it extends."""
     merged = _read_with_ancestors(path, descendants=[])

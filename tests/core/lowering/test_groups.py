@@ -171,3 +171,16 @@ def test_too_many_groups_are_refused_before_they_are_written_out(kinds, size, me
     exits = {f"exit{i}": {"from": "*", "rate": 1} for i in range(10)}
     with pytest.raises(osim.ModelError, match=message):
         spar(groups=groups, transitions=exits)
+
+
+@pytest.mark.parametrize(
+    ("rate", "message"),
+    [("zeta if R[age] < beds else 0", "compares R with 20"), ("A[old] / N", "divides a compartment")],
+)
+def test_a_likely_mistake_is_seen_through_the_groups(rate, message):
+    with pytest.warns(osim.OpioidsimWarning, match=message):
+        spar(
+            groups=AGE,
+            parameters={"beds": {"value": {"young": 20, "old": 30}}},
+            transitions={"treat": {"from": "A", "to": "R", "rate": rate}},
+        )
