@@ -44,6 +44,8 @@ def by_master_equation(question: Question, *, limits: Limits = None, max_events:
         progress=question.progress,
     )
     times = np.linspace(0, question.until, _EXACT_CURVE_POINTS)
+    jump_times = np.array([jump.time for jump in question.network.jumps(question.until)])
+    times = np.union1d(times, [*np.nextafter(jump_times, 0), *jump_times])  # the curve steps at each intervention
     estimates, truncation = master.passage(times)
     value, low, high = estimates[-1]
     notes = []

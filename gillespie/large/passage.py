@@ -46,6 +46,7 @@ class _Job(NamedTuple):
     mechanism: Mechanism
     replicate: Replicate
     bounds: Bounds
+    trusting_bounds: Bounds  # the same with no `count_nodes`, so that a call does not look for changed counts
     batch: Batch
     watch: _Watch
     number: int
@@ -79,6 +80,7 @@ def _advance(job: _Job, segment: int, stop: float) -> int:
         candidates = int(min(max(cases // watch.most_lost, 1.0), bounds.most_candidates))
         bounds.tally[0].candidates = bounds.most_candidates - candidates
         status = rejection_steps(job.mechanism, job.replicate, job.batch.coefficients[segment], stop, bounds)
+        bounds = job.trusting_bounds  # until the next stop, only events change the counts
         unused = 0 if status == PAUSED else bounds.most_candidates - bounds.tally[0].candidates
         watch.allowance[0] -= candidates - unused
         if cases == 0 and clock[0] > before:
@@ -109,15 +111,18 @@ _walk = spliced(make_walk(_advance, _restart, _record))
 
 
 @spliced
-def _sample_batch(mechanism: Mechanism, replicate: Replicate, bounds: Bounds, batch: Batch, watch: _Watch) -> int:
-    mechanism, replicate, bounds, batch, watch = by_reference((mechanism, replicate, bounds, batch, watch))
+def _sample_batch(
+    mechanism: Mechanism, replicate: Replicate, both_bounds: tuple[Bounds, Bounds], batch: Batch, watch: _Watch
+) -> int:
+    mechanism, replicate, batch, watch = by_reference((mechanism, replicate, batch, watch))
+    bounds, trusting_bounds = by_reference(both_bounds)
     for number in range(batch.first, batch.end):
         replicate.clock[0] = 0.0
         for i in range(len(replicate.counts)):
             replicate.counts[i] = batch.initial[0, i]
         store(replicate.stream, load(batch.rng_states[number]))
         forget(bounds)
-        status = _walk(_Job(mechanism, replicate, bounds, batch, watch, number), batch.stops)
+        status = _walk(_Job(mechanism, replicate, bounds, trusting_bounds, batch, watch, number), batch.stops)
         if status > PAUSED:
             return status
         batch.control[DONE] = (number + 1 - batch.first) / (batch.end - batch.first)
@@ -141,11 +146,12 @@ class LargePassageSampler:
 
     def _arguments(
         self, runs: range, rng_states: np.ndarray, watch: _Watch, control: Floats
-    ) -> tuple[Mechanism, Replicate, Bounds, Batch, _Watch]:
+    ) -> tuple[Mechanism, Replicate, tuple[Bounds, Bounds], Batch, _Watch]:
         """Make the kernel's arguments, with working arrays for one thread."""
         bounds = make_bounds(self._tables, self._dependencies, _STEPS_PER_CALL, coupled=False)
         batch = self.process.batch(runs, rng_states, Paths.empty(0, 0, 0, 0), control)
-        return self.mechanism, make_replicate(self.mechanism), bounds, batch, watch
+        trusting_bounds = bounds._replace(count_nodes=bounds.count_nodes[:0])
+        return self.mechanism, make_replicate(self.mechanism), (bounds, trusting_bounds), batch, watch
 
     def _run(self, runs: range, rng_states: np.ndarray, watch: _Watch, control: Floats) -> None:
         arguments = self._arguments(runs, rng_states, watch, control)

@@ -72,6 +72,7 @@ def test_campaigns_at_the_start_the_middle_and_the_horizon(method):
     model = recovery(go={"at": [0, 0.7, 2, 5], "from": "A", "to": "R", "share": 0.3})
     result = assert_probability(model, method, (1 - 0.7**3 * np.exp(-1)) ** 4, until=2)
     assert result.absorbing
+    assert result.quantile(0.12) == pytest.approx(0.7)  # the chance steps from 0.07 to 0.18 there
     if method == "exact":
         assert result.probability_by(0).value == pytest.approx(0.3**4)
         assert result.probability_by(0.7).value == pytest.approx((1 - 0.49 * np.exp(-0.35)) ** 4)
