@@ -86,7 +86,7 @@ def by_agents(question: Question, *, max_events: float | None = None) -> Answer:
     network, until = question.network, question.until
     changes = network.changes
     is_watched = np.isin(changes.species, question.watch)
-    change_in_cases = np.bincount(changes.reactions, changes.amounts * is_watched, len(network.reactions))
+    change_in_cases = np.bincount(changes.reactions, changes.amounts * is_watched, len(network.reactions)).astype(float)
     read_log = functools.partial(_times_from_log, question.watch, change_in_cases, until)
     engine = Agents(summarise_log=read_log)
     problem = Problem(model=question.model, network=network, times=np.array([until]), until=until)

@@ -38,7 +38,7 @@ def check_passage(network: ReactionNetwork, watch: Sequence[int], start: Floats,
     for time, jumps in itertools.groupby(network.jumps(until), key=lambda jump: jump.time):
         may_be_empty = time == 0 and not start[list(watch)].any()
         for jump in jumps:
-            changes = network.stoichiometry[np.ix_(watch, jump.reactions)].sum(axis=0)
+            changes = network.stoichiometry[list(watch)][:, jump.reactions].sum(axis=0)
             may_be_empty |= (changes < 0).any()
             if may_be_empty and (changes > 0).any():
                 raise ModelError(
@@ -74,7 +74,7 @@ def _move_a_share(vector: Floats, targets: Ints, people: Floats, share: float) -
     size, counts = len(people), people.astype(np.int64)
     moved = np.zeros_like(vector)
     for k in range(counts.max(), -1, -1):
-        moved = np.bincount(targets, moved[:size], len(vector)) + np.append(np.zeros(size), moved[size:])
+        moved = np.append(np.zeros(size), moved[size:]) + np.bincount(targets, moved[:size], len(vector)).astype(float)
         moved[:size] += vector[:size] * binom.pmf(k, np.arange(counts.max() + 1), share)[counts]
     moved[size:] += vector[size:]
     return moved

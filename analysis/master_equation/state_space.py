@@ -165,7 +165,7 @@ def check_size(network: ReactionNetwork) -> None:
 
 def intervention_rates(network: ReactionNetwork) -> dict[str, Expr]:
     """Give a rate of 1 to each move that an intervention can make, so that `possible_reactions` sees it."""
-    rates = {}
+    rates: dict[str, Expr] = {}
     for jump in network.jumps():
         amounts = jump.shares if len(jump.shares) else np.full(len(jump.reactions), np.rint(jump.count))
         rates |= {network.reactions[j].name: ONE for j in jump.reactions[amounts > 0]}

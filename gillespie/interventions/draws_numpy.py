@@ -28,7 +28,7 @@ def _bits(keys: Keys, draw: int) -> Keys:
     bits = keys + np.uint64(draw * 0x9E3779B97F4A7C15 % 2**64)
     bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> 31)
+    return np.asarray(bits ^ (bits >> 31), np.uint64)
 
 
 def _uniform(keys: Keys, draw: int) -> Floats:
