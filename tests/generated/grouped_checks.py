@@ -70,9 +70,11 @@ class GroupedChecks:
         self.assert_path(table[len(TIMES) :], 2e-4)
 
     def grouped_sbml(self):
-        (self.folder / "grouped.xml").write_text(osim.to_sbml(self.model), encoding="utf-8")
-        run = osim.simulate(self.folder / "grouped.xml", times=TIMES)
-        self.assert_columns([values[0] for values in run.counts.values()], range(len(self.parts)), self.path[0], 1e-6)
+        """Our reader takes no rate rules, which is what outputs become. They are tested with libRoadRunner."""
+        model = self.model.with_entries(outputs=dict.fromkeys(self.case.outputs))
+        (self.folder / "grouped.xml").write_text(osim.to_sbml(model), encoding="utf-8")
+        counts = [values[0] for values in osim.simulate(self.folder / "grouped.xml", times=TIMES).counts.values()]
+        self.assert_columns(counts, range(len(self.parts)), self.path[0], 1e-6)
 
     def assert_sample(self, run):
         states, chances, flows, outputs = self.master
