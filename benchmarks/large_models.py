@@ -119,10 +119,15 @@ def rebop_run(towns: int, size: int) -> Callable[[], float]:
     ours = osim.simulate(model, "ssa", until=until, points=2, replicates=4, seed=1, workers=1)
     events = sum(flow[:, -1].mean() for flow in ours.flows.values())
 
-    def run() -> float:
+    def seconds(duration: float) -> float:
         began = time.process_time()
-        peer.run(dict(zip(network.species, map(int, start), strict=True)), until, 10, rng=1, sparse=True)
-        return 1e9 * (time.process_time() - began) / events
+        peer.run(dict(zip(network.species, map(int, start), strict=True)), duration, 10, rng=1, sparse=True)
+        return time.process_time() - began
+
+    def run() -> float:
+        """A run with no events shows what it takes to set up and to return the result, which is not counted."""
+        overhead = min(seconds(1e-9), seconds(1e-9))
+        return 1e9 * (seconds(until) - overhead) / events
 
     return run
 

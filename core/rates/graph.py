@@ -25,7 +25,7 @@ from opioidsim.core.typing import Floats
 
 # Past so many transitions, the count engines read a model's rates from its graph, and compile nothing for it. Up to
 # here, the direct method for many replicates side by side is faster. A change to this number changes seeded results.
-MOST_COMPILED_TRANSITIONS = 200
+MOST_COMPILED_TRANSITIONS = 170
 
 LEAVES = ("num", "count", "coef", "forcing", "time")
 # A node's operation is stored as its place in this tuple. The leaves come first.

@@ -32,7 +32,7 @@ from opioidsim.core.typing import Floats
 from ..arrays import Replicate
 from .dependencies import NO_TRANSITION, Dependencies
 from .evaluation import bounds_of, value_of
-from .nodes import COUNT, DENSE_SUM
+from .nodes import COUNT, DENSE_SUM, SUM
 from .tables import INDEX, Tables
 
 REJECTED, ACCEPTED = range(2)
@@ -221,6 +221,19 @@ def is_in_use(bounds: Bounds) -> bool:
     return bounds.tally[0].segment != _NO_SEGMENT
 
 
+@inline
+def _likely_step(tables: Tables, node: Any) -> float:
+    """Guess how far an event will move a tracked node, from the steps of its arguments."""
+    largest = 1.0 if node.operation == COUNT else 0.0
+    for k in range(node.first, node.end):
+        argument = tables.nodes[tables.arguments[k]]
+        slope = tables.weights[k] if node.operation == SUM else node.value / argument.value
+        step = math.fabs(slope) * argument.step
+        if step > largest:
+            largest = step
+    return largest
+
+
 @kernel
 def catch_up(tables: Tables, bounds: Bounds, replicate: Replicate, coefficients: Floats) -> None:
     """Follow whatever has changed apart from events: the time segment, or counts that were set from outside."""
@@ -247,7 +260,7 @@ def catch_up(tables: Tables, bounds: Bounds, replicate: Replicate, coefficients:
             continue
         node.value = value = value_of(tables, node, counts, coefficients, 0.0)
         if node.doubtful | (not node.low <= value <= node.high):
-            _new_interval(tables, bounds, node, 1.0 if node.operation == COUNT else 0.0)
+            _new_interval(tables, bounds, node, _likely_step(tables, node))
 
 
 # Searches down the graph from the node of one propensity.

@@ -26,6 +26,7 @@ NO_TRANSITION = -1
 _SHARED = 6  # a node that so many propensities read is worth tracking
 _MOST_TRACKED_READERS = 16  # of one node
 _FAR_REACH = 32  # in a coupled run, a node that reaches no more propensities than this has no interval
+_SPREAD_POWER = 0.4  # how the spread of an interval grows with its reach, which was found by timing
 _MOST_REACH = 2**30
 
 TRANSITION = np.dtype(
@@ -75,7 +76,7 @@ def find_dependencies(process: Process, tables: Tables, *, coupled: bool) -> Dep
     if coupled:  # thinning parts two scenarios, so it is used only where exact propensities would be costly
         records["spread"] = records["reach"] > _FAR_REACH
     else:
-        records["spread"] = np.cbrt(records["reach"])
+        records["spread"] = records["reach"] ** _SPREAD_POWER
     records["spread"] *= in_counts
     readers, reader_weights = _link_readers(nodes, is_bounded, records)
 

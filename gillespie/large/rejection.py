@@ -101,10 +101,14 @@ def rejection_steps(
         upcoming = _choose(tree, rng_state)
         prefetch(bounds.transitions, np.int64(upcoming[0]))
         prefetch(mechanism.starts, np.int64(upcoming[0]))
+        prefetch(replicate.flows, np.int64(upcoming[0]))
         if number >= _U(len(bounds.transitions)):  # rounding can lead to a leaf that is not in use
             continue
 
         transition = bounds.transitions[number]
+        prefetch(bounds.affected, np.int64(transition.first_affected))
+        prefetch(mechanism.targets, mechanism.starts[number])
+        prefetch(mechanism.amounts, mechanism.starts[number])
         verdict = thin(tables, bounds, replicate, coefficients, transition, height)
         if verdict == INVALID:
             return BAD_RATE

@@ -60,7 +60,7 @@ def law_of(values, chances):
 
 
 def test_the_method_follows_the_number_of_transitions():
-    assert [Process(ring(n, 1).network(), np.ones(1), 1).large for n in (200, 201)] == [False, True]
+    assert [Process(ring(n, 1).network(), np.ones(1), 1).large for n in (170, 171)] == [False, True]
 
 
 @pytest.mark.parametrize("engine", ALL)
@@ -267,7 +267,7 @@ def test_the_graph_holds_each_part_once():
 
 def test_only_a_large_model_is_told_that_its_method_has_changed():
     earlier = {"methods": {"ssa": "direct method, 2", "tau": "weak trapezoidal leaps, 2"}}
-    assert changed_methods(earlier, ["ssa", "tau"], [ring(200, 1)]) == ""
-    text = changed_methods(earlier, ["ssa", "tau"], [ring(201, 1)])
-    assert "ssa now samples a model of more than 200 transitions by rejection" in text and "tau now" in text
-    assert changed_methods({"methods": {"ssa": method_of("ssa")}}, ["ssa"], [ring(201, 1)]) == ""
+    assert changed_methods(earlier, ["ssa", "tau"], [ring(170, 1)]) == ""
+    text = changed_methods(earlier, ["ssa", "tau"], [ring(171, 1)])
+    assert "ssa now samples a model of more than 170 transitions by rejection" in text and "tau now" in text
+    assert changed_methods({"methods": {"ssa": method_of("ssa")}}, ["ssa"], [ring(171, 1)]) == ""
