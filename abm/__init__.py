@@ -19,10 +19,10 @@ Reading order:
 2. `engine.py` is the engine "agents". It runs one community for each replicate.
 3. `community.py` and `person.py` are the Mesa classes that users see and subclass. `registry.py` makes the people's
    objects, `clock.py` keeps Mesa's time, and the top of `community.py` lists its smaller helpers.
-4. `hazards.py` turns a model into each person's ways out of each compartment.
+4. `hazards.py` turns a model into each person's ways out of each compartment, with the help of `factors.py`.
 5. `sellke/` holds the people in arrays and finds their events, in compiled code. Its `__init__.py` says how.
-6. `distributions.py` draws traits and stays, `contact_network.py` lays out who knows whom, and `ram_limit.py`
-   refuses a population that is too large.
+6. `distributions.py` draws traits and stays, `contact_network.py` lays out who knows whom, `resume.py` takes on the
+   people of an earlier run, and `ram_limit.py` refuses a population that is too large.
 
 Papers:
 

@@ -90,6 +90,7 @@ class Community(LazyModel):
         It is kept as `scenario` for a subclass to read, and its `rng` is the seed. It changes no parameter.
     resume : Resumption, optional
         Where a replicate of an earlier run ended. `simulate(..., resume=run)` makes it, and a subclass passes it on.
+        The community's `flows` and `outputs` then count from that time.
 
     Attributes
     ----------

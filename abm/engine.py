@@ -14,7 +14,7 @@ import numpy as np
 from opioidsim.core.engine import Engine, Problem, Sample
 from opioidsim.core.errors import SettingsError, shorten
 from opioidsim.core.model.base import AbstractModel
-from opioidsim.core.model.compartmental import require_people
+from opioidsim.core.model.compartmental import Model, require_people
 from opioidsim.core.parallel import Progress
 from opioidsim.core.results.histories import Log
 from opioidsim.core.results.run import Paths
@@ -24,8 +24,10 @@ from opioidsim.core.workload import Workload
 
 from .clock import ModelTime
 from .community import Community, Headcount
-from .ram_limit import LOGGED_EVENT_BYTES, check_memory, log_bytes
+from .factors import rows_in_personal_factors
+from .ram_limit import LOGGED_EVENT_BYTES, check_memory, count_channels, log_bytes
 from .resume import Handover
+from .sellke.large.arrays import contact_terms, is_large
 
 # Nominal seconds on one core. They are constants, so that a plan never depends on the machine or its load.
 _EVENT = 1.5e-7  # one event of a plain model
@@ -34,12 +36,29 @@ _PERSON = 4e-8  # to set up a person's rows of the arrays
 _MESA_AGENT = 6e-6  # to make their `Person` object, which a user's community is likely to touch
 _NETWORK_EDGE = 2e-7  # to lay out an edge that the model lists
 _RANDOM_EDGE = 5e-6  # to draw one of a random network
+_LARGE_EVENT = 3e-7  # one event of a large model, apart from its share of renewing the bounds
+_RENEWAL = 2e-8  # to renew those, for each transition and each term of the mixing
+_CHANNEL = 5e-6  # to set up one of its queues
+_RESCHEDULING = 6e-8  # of one person
 _STEP = 1e-4  # one fixed time step
 _PERSON_STEP = 1e-8  # what each person adds to that
 
+_FEW_TRANSITIONS = 60  # with more, the cost of a small model's event grows in proportion
 _WITH_FEATURES = 2  # an event takes this many times as long if people have memory, stays, traits or contacts
 _COUPLED = 3  # and a coupled run this many times
 _SAMPLE_OVERHEAD = 8  # a sample's log takes so many times the memory for each person, while it is being chosen
+
+
+def _seconds_per_event(model: Model) -> float:
+    """A large model renews its bounds about once in an event for each species, or at every event if it cannot thin."""
+    expansion = model.expansion
+    if not is_large(model):
+        return _EVENT * max(len(expansion.moves) / _FEW_TRANSITIONS, 1)
+    is_shaped = [name in model.agents.stay for name in model.compartments for _ in expansion.strata]
+    out_of_shaped = [move for move in expansion.moves if move.source is not None and is_shaped[move.source]]
+    cannot_thin = any(move.agent_rate is None and "count" in move.rate.leaves for move in out_of_shaped)
+    renewal = (len(expansion.moves) + contact_terms(model)) * _RENEWAL
+    return _LARGE_EVENT + (renewal if cannot_thin else renewal / len(expansion.species))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,10 +157,14 @@ class Agents(Engine):
         return options
 
     def _uncoupled_seconds(self, model: AbstractModel, work: Workload) -> float:
-        event = _EVENT * (_WITH_FEATURES if model.agent_features else 1)
+        model = require_people(model)
+        event = _seconds_per_event(model) * (_WITH_FEATURES if model.agent_features else 1)
         person = _PERSON if self.community in (None, Community, Headcount) else _PERSON + _MESA_AGENT
         seconds = _COMMUNITY + work.events * event + work.peak * person
-        contacts = require_people(model).agents.network
+        seconds += rows_in_personal_factors(model, work.duration) * work.peak * _RESCHEDULING
+        if is_large(model):
+            seconds += count_channels(model, coupled=self.coupled) * _CHANNEL
+        contacts = model.agents.network
         if contacts and contacts.edges is not None:
             seconds += len(contacts.edges) * _NETWORK_EDGE
         elif contacts and contacts.degree:

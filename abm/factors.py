@@ -71,6 +71,15 @@ def _shares_among_contacts(model: Model) -> dict[Expr, Expr]:
     return shares
 
 
+def rows_in_personal_factors(model: Model, until: float) -> int:
+    """Count the rows, up to a time, of the tables that cannot be split off. Everyone is rescheduled at each."""
+    rates = {move.agent_rate for move in model.expansion.moves if move.agent_rate is not None}
+    terms = [term for rate in rates for side in factors(rate) for term in side]
+    tables = {table for term in terms if not term.leaves.isdisjoint(PERSONAL_LEAVES) for table in term.values("rows")}
+    times = np.unique(np.concatenate([np.zeros(0), *(table.jumps for table in tables)]))
+    return int(((times > 0) & (times < until)).sum())
+
+
 def is_never_negative(factor: Expr, values: Mapping[str, float], until: float) -> bool:
     """Whether interval arithmetic proves that, for any counts and contacts, and any past that is not negative."""
     not_negative = (np.float64(0), np.float64(MAX_COUNT))

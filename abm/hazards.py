@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from opioidsim.core.compile.rate_functions import compile_rates
-from opioidsim.core.errors import ModelError, RateError
+from opioidsim.core.errors import LimitError, ModelError, RateError
 from opioidsim.core.expressions.tree import ONE, Expr, count, nodes, replace_all
 from opioidsim.core.lowering.expansion import Move
 from opioidsim.core.model.compartmental import Model
@@ -26,6 +26,7 @@ from opioidsim.core.results.stays import effects_of
 from .factors import PERSONAL_LEAVES, hazards_of, is_never_negative, split
 from .sellke.clock_rates import compile_clock_rates
 from .sellke.coupled_distributions import compile_draw_value
+from .sellke.large.arrays import Large, is_large, make_large
 from .sellke.state import (
     ACCUMULATED,
     CAME_FROM,
@@ -43,6 +44,8 @@ from .sellke.state import (
     TRANSITION,
     VARIABLE,
 )
+
+_MOST_PERSONAL_OPERATIONS = 2_000  # in a large model. They are compiled, which takes about 8 ms for each
 
 # The kind of variable that each of a person's leaves becomes.
 _KINDS = {
@@ -84,10 +87,13 @@ class Rules:
         self.reaction_names = [reaction.name for reaction in self.network.reactions]
         self.whole_transitions = {name: i for i, name in enumerate(model.declaration.ways_to_move)}
         self.effects = effects_of(model)
+        self.is_large = is_large(model)
 
         shared_factors, personal_factors = self._order_moves()
         self.personal_reads_time = any("time" in factor.leaves for factor in personal_factors)
         self._prepare_formulas(shared_factors, personal_factors)
+        if self.is_large:
+            self._check_personal_factors(personal_factors)
         self.thinned = any("forcing" in factor.leaves for factor in self.shared_factors)
 
         self.channel_names = self._name_channels()
@@ -164,7 +170,21 @@ class Rules:
         as_count = {leaf: count(self.outside + v) for v, leaf in enumerate(self.remembered)}
         self.formulas = separate((*shared, *replace_all(personal, as_count.get)))
         self.shared_factors = self.formulas.exprs[: len(shared)]
-        self.personal_factors = self.formulas.exprs[len(shared) :]
+        places: dict[Expr, int] = {}
+        self._factor_places = [places.setdefault(factor, len(places)) for factor in self.formulas.exprs[len(shared) :]]
+        self.personal_factors = tuple(places)  # the distinct ones
+
+    def _check_personal_factors(self, personal: list[Expr]) -> None:
+        """Refuse personal factors that would take long to compile, and to evaluate for each person."""
+        operations = sum(max(len(node.args) - 1, 1) for node in set(nodes(self.personal_factors)) if node.args)
+        if operations > _MOST_PERSONAL_OPERATIONS:
+            name = self.moves[int(np.argmax([factor.size for factor in personal]))].declared
+            raise LimitError(
+                f"{self.model.origins.where(['transitions', name])}: written out for every group, the parts of the "
+                f"rates that differ between people have {operations:,} operations, past the limit of "
+                f"{_MOST_PERSONAL_OPERATIONS:,} for agents. Write the agent_rate as a product, with compartments and "
+                "parameters by group in factors of their own, as in beta * A * (1 + entries(P))."
+            )
 
     def _name_channels(self) -> list[str]:
         """Name each channel's random stream in a coupled run. Rewording one would change that run's results.
@@ -215,6 +235,7 @@ class Rules:
         table["target"] = [NOWHERE if move.target is None else move.target for move in self.moves]
         table["replace"] = self.effects.replaces[self.numbers]
         table["continues_stay"] = self.effects.continues[self.numbers]
+        table["personal_factor"][: len(self._factor_places)] = self._factor_places
         table["whole"] = [self.whole_transitions[move.declared] for move in self.moves]
         table["whole_source"] = table["source"] // self.strata
         table["whole_target"] = table["target"] // self.strata  # NOWHERE stays as it is
@@ -301,13 +322,20 @@ class Rules:
         return schedule
 
     @functools.cached_property
+    def large_arrays(self) -> Large:
+        """The further arrays of a large model, as they are before a replicate begins."""
+        return make_large(self)
+
+    @functools.cached_property
     def functions(self) -> dict[str, int]:
         """The addresses of the compiled functions that this model needs, by their fields in the STATE record."""
         formulas, agents = self.formulas, self.model.agents
         channels = self.transition_table["channel"][: len(self.shared_factors)].tolist()
-        addresses = {"clock_rates": compile_clock_rates(formulas, self.shared_factors, channels)}
-        if self.thinned:
-            addresses["shared_values"] = compile_rates(formulas, self.shared_factors)
+        addresses = {}
+        if not self.is_large:
+            addresses["clock_rates"] = compile_clock_rates(formulas, self.shared_factors, channels)
+            if self.thinned:
+                addresses["shared_values"] = compile_rates(formulas, self.shared_factors)
         if any(self.is_personal):
             addresses["personal_values"] = compile_rates(formulas, self.personal_factors)
         if self.compartment_table["varies"].any():

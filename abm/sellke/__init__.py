@@ -23,6 +23,9 @@ Reading order:
 3. `personal_hazards.py` and `personal_memory.py` add people who differ in their traits, their past or their contacts.
    They are compiled only for the models that need them.
 4. `driver.py` is the Python around the loop: it grows the arrays, and passes the events to `event_log.py`.
-5. `fixed_step.py` is the alternative with a fixed time step, which exists to show the bias of such a step.
-6. `rng.py` and `coupled_distributions.py` supply the random numbers.
+5. `jumps.py` chooses the people of an intervention, `output_sums.py` adds up outputs, and `resumed_state.py` fills the
+   arrays with the people of an earlier run.
+6. `fixed_step.py` is the alternative with a fixed time step, which exists to show the bias of such a step.
+7. `rng.py` and `coupled_distributions.py` supply the random numbers.
+8. `large/` keeps an event cheap when the channels are not few, as in a model of many towns.
 """

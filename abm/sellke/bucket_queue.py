@@ -40,16 +40,17 @@ _CHUNK = 32
 _CACHE_LINE = 5  # events
 _NO_CHUNK = -1
 _SHORTEST_TARGET, _LONGEST_TARGET = 16, 4_096  # of the due list, which may grow to twice its target
+_LARGE_MODEL_TARGET = 128  # in place of the longest, since such a model has thousands of due lists
 _NO_KEY, _ANY_KEY = -1, 2**63 - 1  # as `due_until`
 _FETCH_GROUP = 8  # rows are fetched for so many people at once, so that the waits for memory overlap
 
 
-def make_queue(channels: int, capacity: int) -> dict[str, np.ndarray]:
+def make_queue(channels: int, capacity: int, *, large: bool = False) -> dict[str, np.ndarray]:
     """Allocate the arrays of `World` for a queue of up to `capacity` events. Unused memory costs nothing."""
     partly_filled = min(capacity, channels * _BUCKETS)  # each bucket has one such chunk at most
     chunks = capacity // _CHUNK + partly_filled + 1
     return {
-        "due": np.zeros((channels, 2 * _LONGEST_TARGET), SCHEDULED_EVENT),
+        "due": np.zeros((channels, 2 * (_LARGE_MODEL_TARGET if large else _LONGEST_TARGET)), SCHEDULED_EVENT),
         "buckets": np.zeros((channels, _BUCKETS), BUCKET),
         "chunks": np.zeros((chunks, _CHUNK), SCHEDULED_EVENT),
         "next_chunk": np.zeros(chunks, np.int32),
@@ -58,14 +59,15 @@ def make_queue(channels: int, capacity: int) -> dict[str, np.ndarray]:
     }
 
 
-def empty_queue(world: World, capacity: int) -> None:
+def empty_queue(world: World, capacity: int, *, large: bool) -> None:
     """Take every event out of the queue, which `make_queue` made with this capacity. The clocks keep their readings."""
     state, channels = world.state[0], world.channels
     state["chunks_used"], state["free_chunk"], state["queue_space"] = 0, _NO_CHUNK, capacity
     world.buckets["count"] = 0
-    state["unscanned"] = 0
     channels["stored"] = channels["due"] = 0
-    channels["next_threshold"] = channels["horizon"] = NOT_SCHEDULED  # which is below every threshold
+    # A large model's queue is filled at once. Otherwise that waits for the horizons, which start below every threshold.
+    state["unscanned"] = state["slots"] if large else 0
+    channels["next_threshold"] = channels["horizon"] = np.inf if large else NOT_SCHEDULED
     channels["base"] = channels["clock"].view(np.int64)
     channels["due_until"] = _NO_KEY
     channels["first_bucket"] = _BUCKETS
@@ -254,7 +256,7 @@ def open_next_bucket(world: World, index: int) -> None:
     channel.base = first_key
     channel.due_until = _NO_KEY
     # A longer due list is sorted less often, but more new events fall into it, and each of those must shift it.
-    channel.due_target = min(_SHORTEST_TARGET + 3 * int(math.sqrt(channel.stored)), _LONGEST_TARGET)
+    channel.due_target = min(_SHORTEST_TARGET + 3 * int(math.sqrt(channel.stored)), world.due.shape[1] // 2)
     if bucket.count <= channel.due_target:
         count = 0
         for later in range(number, (number // _DIGITS + 1) * _DIGITS):  # as many buckets of this level as fit

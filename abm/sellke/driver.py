@@ -25,6 +25,7 @@ from .event_log import start_log
 from .event_loop import advance
 from .fixed_step import run_fixed_steps, whole_steps
 from .jumps import UpcomingJumps, orders_of_jump
+from .large.arrays import Large
 from .output_sums import OutputSums
 from .resumed_state import Resumption, with_their_past
 from .starting_state import draw_exponential_thresholds, empty_world, lengthened, populated, seed_streams, with_slots
@@ -47,7 +48,8 @@ class SellkeDriver:
     `now` is the time that has been reached. With a `time_step`, `steps` counts the multiples of it that have passed,
     and `cut_at` is the latest time at which a step was cut short. `jumps` are the interventions still to come.
     `outputs` holds the counts, and below them the flows, at each of `times`. `history` is True or False, or the size
-    of the sample of people to follow. A driver can be copied and pickled, and the copy goes on as it would.
+    of the sample of people to follow. `large` has the further arrays of a large model, or is None. A driver can be
+    copied and pickled, and the copy goes on as it would.
     """
 
     def __init__(
@@ -81,6 +83,10 @@ class SellkeDriver:
         contacts = network or NO_NETWORK
         self.world = empty_world(rules, contacts, resume.time, resume.counts, fixed_step=time_step is not None)
         self.state = self.world.state[0]
+        self.large = None
+        if rules.is_large:
+            self.large = Large(*(array.copy() for array in rules.large_arrays))
+            self.large.read_at[:] = self.now
         self._link()
         self._predraw()
         if resume.past is None:
@@ -106,7 +112,7 @@ class SellkeDriver:
         for field, address in addresses.items():
             self.state[field] = address
         personal, continuing = self.state["personal"], self.rules.effects.continues.any()
-        self._variant = (True if personal else None, True if continuing else None)
+        self._variant = (True if personal else None, True if continuing else None, self.large)
         examples = (self.world, _NO_ORDERS, 0.0, self.times, self.outputs, False, *self._variant)
         self._event_loop = entry_point(advance, examples)
 
@@ -117,7 +123,7 @@ class SellkeDriver:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what is a view or machine code, and the chunks of the queue that have never been used."""
-        kept = {name: value for name, value in vars(self).items() if name not in ("state", "_event_loop")}
+        kept = {name: value for name, value in vars(self).items() if name not in ("state", "_event_loop", "_variant")}
         return kept | {"world": self.world._replace(chunks=self.world.chunks[: self.state["chunks_used"]])}
 
     def __setstate__(self, kept: dict[str, Any]) -> None:
@@ -126,6 +132,8 @@ class SellkeDriver:
         world = World(*(np.require(array, requirements=["C", "W"]) for array in self.world))
         self.world = world._replace(chunks=lengthened(world.chunks, len(world.next_chunk)))
         self.state = self.world.state[0]
+        if self.large is not None:
+            self.large = Large(*(np.require(array, requirements=["C", "W"]) for array in self.large))
         self._link()
 
     # Random numbers.
@@ -153,6 +161,9 @@ class SellkeDriver:
         """
         nothing_to_do = np.array([[self.outside_slot, RESCHEDULE]], np.int64)
         list(self.order(nothing_to_do, report_each=False))  # an order brings the clocks up to the present
+        if self.large is not None:  # apart from those of a large model
+            self.world.channels["clock"] += self.world.clock_rates * (self.now - self.large.read_at)
+            self.large.read_at[:] = self.now
         self.rng = rng
         self._link()
         # If this is the seed that the run began with, its first draws must not go to the same people again.
@@ -354,9 +365,9 @@ class SellkeDriver:
 
     def _rebuild_queue(self, capacity: int) -> None:
         """Empty the queue, and have the event loop put the scheduled events back. That drops the cancelled ones."""
-        spare = _SPARE_ROWS + self.rules.event_columns
+        spare, large = _SPARE_ROWS + self.rules.event_columns, self.rules.is_large
         if capacity > self._queue_capacity or not len(self.world.due):
             self.world = self.world._replace(**make_queue(0, 0))
-            self.world = self.world._replace(**make_queue(len(self.world.channels), capacity + spare))
+            self.world = self.world._replace(**make_queue(len(self.world.channels), capacity + spare, large=large))
             self._queue_capacity = capacity
-        empty_queue(self.world, self._queue_capacity + spare)
+        empty_queue(self.world, self._queue_capacity + spare, large=large)

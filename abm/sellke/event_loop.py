@@ -10,6 +10,9 @@ Each turn of the loop does four things:
 Transitions that are decided elsewhere, by `Person.move`, an intervention or a fixed time step, enter the same loop as
 *orders*, which take the place of steps 2 and 3. The loop can allocate nothing, so it returns to `driver.py` whenever an
 array is full.
+
+A large model takes the same steps in other ways, which are in `large/`. For any other model, the argument `large` is
+None, and that code is not compiled.
 """
 
 import numpy as np
@@ -18,6 +21,9 @@ from opioidsim.core.compile.numba_tools import call, inline, kernel
 from opioidsim.core.compile.references import by_reference
 
 from .bucket_queue import drop_first, first_slot
+from .large.arrays import Large
+from .large.bounds import check_range, choose_by_bounds, evaluate_for_channel, renew_bounds
+from .large.soonest import fill_queue, next_event_in_tree, wake, wake_compartment
 from .personal_hazards import accept_candidate, mark_stale, reschedule_stale
 from .state import (
     BAD_RATE,
@@ -43,15 +49,21 @@ _WORK_PER_CALL = 200_000  # events fired and people rescheduled before Python ge
 
 
 @inline
-def _bring_up_to_date(world: World, personal: Personal) -> int:
+def _bring_up_to_date(world: World, personal: Personal, large: Large | None) -> int:
     """Make the queue and the clocks' rates right for the present counts. Return GO_ON, or PAUSED or BAD_RATE."""
     state = world.state[0]
-    if state.unscanned and not scan_for_events(world):
-        return PAUSED
-    if not update_clock_rates(world):
-        return BAD_RATE
+    if large is not None:
+        if state.unscanned and not fill_queue(world, large):
+            return PAUSED
+        if state.rates_expired and not renew_bounds(world, large):
+            return BAD_RATE
+    else:
+        if state.unscanned and not scan_for_events(world):
+            return PAUSED
+        if not update_clock_rates(world):
+            return BAD_RATE
     if personal is not None:
-        return reschedule_stale(world)
+        return reschedule_stale(world, large)
     return GO_ON
 
 
@@ -64,10 +76,11 @@ def _an_array_is_full(world: World) -> bool:
 
 
 @inline
-def _advance_clocks(world: World, time: float, elapsed: float) -> None:
-    channels = world.channels
-    for index in range(len(channels)):
-        channels[index].clock += world.clock_rates[index] * elapsed
+def _advance_clocks(world: World, time: float, elapsed: float, large: Large | None) -> None:
+    if large is None:
+        channels = world.channels
+        for index in range(len(channels)):
+            channels[index].clock += world.clock_rates[index] * elapsed
     world.state[0].now = time
 
 
@@ -100,6 +113,20 @@ def _fire(world: World, slot: int, index: int, personal: Personal) -> int:
     return choose_shared_transition(world, slot, index, shared)
 
 
+@inline
+def _fire_in_large(world: World, slot: int, index: int, personal: Personal, large: Large) -> int:
+    """Do as `_fire`, for a large model."""
+    channel = world.channels[index]
+    wake(world, large, index)
+    channel.clock = max(channel.clock, channel.next_threshold)  # the time was rounded, so the reading may fall short
+    drop_first(world, index)
+    if personal is not None:  # noqa: SIM102 (Numba settles this test only if it stands alone)
+        if channel.event_column != NO_COLUMN:
+            evaluate_for_channel(world, large, index)
+            return accept_candidate(world, slot, index, world.work[SHARED_VALUES])
+    return choose_by_bounds(world, large, slot, index)
+
+
 @kernel
 def advance(  # noqa: C901, PLR0917 (a compiled kernel, each of whose returns hands over to the driver)
     arrays: World,
@@ -110,18 +137,19 @@ def advance(  # noqa: C901, PLR0917 (a compiled kernel, each of whose returns ha
     report_each: bool,  # noqa: FBT001 (a compiled kernel takes no keyword-only arguments)
     personal: Personal,
     continuing: Continuing,
+    large_arrays: Large | None,
 ) -> int:
     """Go on until the time `stop`, or if there are `orders`, carry them out at that time. Return a status.
 
     Counts and flows go into `outputs` as their `times` pass. At the stop the clocks stay at the last event, so a path
     does not depend on where it was paused. With `report_each`, the loop returns FIRED after every transition.
     """
-    world = by_reference(arrays)
+    world, large = by_reference(arrays), by_reference(large_arrays)
     state = world.state[0]
     state.work_left = _WORK_PER_CALL
     while True:
         if not state.fixed_step:
-            status = _bring_up_to_date(world, personal)
+            status = _bring_up_to_date(world, personal, large)
             if status != GO_ON:
                 return status
         if state.unreported:
@@ -135,12 +163,15 @@ def advance(  # noqa: C901, PLR0917 (a compiled kernel, each of whose returns ha
         if len(orders):
             if state.orders_done == len(orders):
                 return REACHED
-            _advance_clocks(world, stop, stop - state.now)
+            _advance_clocks(world, stop, stop - state.now, large)
             slot, transition = orders[state.orders_done, 0], orders[state.orders_done, 1]
             state.orders_done += 1
         else:
             segment_end = world.edges[state.segment + 1]
-            channel, wait = next_event(world, min(stop, segment_end))
+            if large_arrays is None:
+                channel, wait = next_event(world, min(stop, segment_end))
+            else:
+                channel, wait = next_event_in_tree(world, large, min(stop, segment_end))
             if channel == MUST_SCAN:
                 continue
             next_change = min(state.now + wait, segment_end)
@@ -150,22 +181,35 @@ def advance(  # noqa: C901, PLR0917 (a compiled kernel, each of whose returns ha
             if next_change == segment_end:
                 if state.segment + 1 == len(world.coefficients):
                     return OUT_OF_SEGMENTS
-                _advance_clocks(world, segment_end, segment_end - state.now)
+                _advance_clocks(world, segment_end, segment_end - state.now, large)
                 state.segment += 1
                 state.bounds_expired = state.personal_reads_time
+                state.rates_expired = 1
                 continue
-            _advance_clocks(world, next_change, wait)
+            _advance_clocks(world, next_change, wait, large)
             channel = as_index(channel)
             slot = first_slot(world, channel)
-            transition = _fire(world, slot, channel, personal)
+            if large_arrays is None:
+                transition = _fire(world, slot, channel, personal)
+            else:
+                transition = _fire_in_large(world, slot, channel, personal, large)
             if transition == FAILED:
                 return BAD_RATE
 
-        if continuing is not None:  # noqa: SIM102 (Numba settles this test only if it stands alone)
-            if transition >= 0 and world.transitions[transition].continues_stay:
-                continue_stay(world, as_index(slot), as_index(transition), personal)
-                continue
-        if transition >= 0:
+        if transition < 0:  # it was REJECTED by thinning, or is an order to RESCHEDULE
+            if personal is not None:
+                mark_stale(world, slot)
+            continue
+        ends = np.int64(world.transitions[transition].source), world.transitions[transition].target
+        if large_arrays is not None:
+            for c in ends:
+                wake_compartment(world, large, c)
+        if continuing is None:  # noqa: SIM114 (Numba settles this test only if it stands alone)
             apply_transition(world, as_index(slot), as_index(transition), personal)
-        elif personal is not None:  # it was REJECTED by thinning, or is an order to RESCHEDULE
-            mark_stale(world, slot)
+        elif not world.transitions[transition].continues_stay:
+            apply_transition(world, as_index(slot), as_index(transition), personal)
+        else:
+            continue_stay(world, as_index(slot), as_index(transition), personal)
+        if large_arrays is not None:
+            for c in ends:
+                check_range(world, large, c)

@@ -16,13 +16,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from opioidsim.core.compile.numba_tools import call, entry_point, kernel
+from opioidsim.core.compile.numba_tools import call, entry_point, inline, kernel
 from opioidsim.core.compile.references import by_reference
 from opioidsim.core.typing import Ints
 
-from .personal_hazards import NO_WINDOW, evaluate_personal_factors
+from .large.arrays import Large
+from .large.bounds import evaluate_for_step
+from .personal_hazards import NO_WINDOW, evaluate_personal_factors, personal_factor
 from .rng import exponential, uniform
-from .state import FAILED, PERSONAL_FACTORS, SHARED_VALUES, World, outside
+from .state import FAILED, SHARED_VALUES, World, outside
 from .thresholds import add_up_clock_rates, is_valid_rate
 
 if TYPE_CHECKING:
@@ -32,16 +34,24 @@ _ROUNDING = 1e-9  # times that differ by this fraction of a step count as equal
 _STAYS = -1  # in place of a transition
 
 
-@kernel
-def _choose_transitions(arrays: World, step: float, orders: np.ndarray) -> int:
-    """Write an order for each person who leaves their compartment in this step. Return how many do, or FAILED."""
-    world = by_reference(arrays)
-    state, shared, personal = world.state[0], world.work[SHARED_VALUES], world.work[PERSONAL_FACTORS]
-    inputs = (world.counts, world.coefficients[state.segment], state.now, shared)
-    if state.thinned:
+@inline
+def _evaluate_shared_factors(world: World, large: Large | None) -> None:
+    state = world.state[0]
+    inputs = (world.counts, world.coefficients[state.segment], state.now, world.work[SHARED_VALUES])
+    if large is not None:
+        evaluate_for_step(world, large)
+    elif state.thinned:
         call(state.shared_values, inputs)
     else:  # the upper bounds are then the values
         call(state.clock_rates, (*inputs, world.clock_rates))
+
+
+@kernel
+def _choose_transitions(arrays: World, step: float, orders: np.ndarray, large_arrays: Large | None) -> int:
+    """Write an order for each person who leaves their compartment in this step. Return how many do, or FAILED."""
+    world = by_reference(arrays)
+    state, shared = world.state[0], world.work[SHARED_VALUES]
+    _evaluate_shared_factors(world, by_reference(large_arrays))
     if not add_up_clock_rates(world, shared):
         return FAILED
     leaving = 0
@@ -65,9 +75,9 @@ def _choose_transitions(arrays: World, step: float, orders: np.ndarray) -> int:
         if compartment.first_personal < compartment.end:
             evaluate_personal_factors(world, slot, NO_WINDOW)
             for j in range(compartment.first_personal, compartment.end):
-                if not is_valid_rate(state, j, personal[j]):
+                if not is_valid_rate(state, j, personal_factor(world, j)):
                     return FAILED
-                wait = exponential(state) / (shared[j] * personal[j])
+                wait = exponential(state) / (shared[j] * personal_factor(world, j))
                 if wait < soonest:
                     chosen, soonest = j, wait
         if chosen != _STAYS:
@@ -127,8 +137,8 @@ def _orders_of_step(driver: SellkeDriver, start: float, step: float) -> Ints:
     state["segment"] = np.searchsorted(world.edges, just_after_start, "right") - 1
 
     orders = np.empty((state["slots"], 2), np.int64)
-    choose = entry_point(_choose_transitions, (world, step, orders))
-    leaving = choose(world, step, orders)
+    choose = entry_point(_choose_transitions, (world, step, orders, driver.large))
+    leaving = choose(world, step, orders, driver.large)
     if leaving == FAILED:
         raise driver.rate_error()
 

@@ -19,6 +19,8 @@ import numpy as np
 
 from opioidsim.core.compile.numba_tools import call, inline
 
+from .large.arrays import Large
+from .large.soonest import wake_compartment
 from .rng import personal_threshold, personal_uniform
 from .state import (
     ACCUMULATED,
@@ -96,16 +98,21 @@ def evaluate_personal_factors(world: World, slot: int, window: float) -> None:
     """
     state, inputs = world.state[0], world.work[INPUTS]
     stride = 1 if window == NO_WINDOW else 2  # with a stride of 1, the two of a pair are the same entry
-    for c in range(outside(world)):
-        compartment = world.compartments[c]
-        if compartment.high < np.inf:  # otherwise no personal factor reads this count
-            inputs[stride * c] = world.counts[c] if window == NO_WINDOW else compartment.low
-            inputs[stride * c + stride - 1] = world.counts[c] if window == NO_WINDOW else compartment.high
+    for place in range(len(world.counts_read)):
+        c = as_index(world.counts_read[place])
+        inputs[stride * c] = world.counts[c] if window == NO_WINDOW else world.compartments[c].low
+        inputs[stride * c + stride - 1] = world.counts[c] if window == NO_WINDOW else world.compartments[c].high
     for v in range(len(world.variables)):
         first = stride * (outside(world) + v)
         inputs[first], inputs[first + stride - 1] = _least_and_most(world, slot, v, window)
     function = state.personal_values if window == NO_WINDOW else state.personal_upper_bounds
     call(function, (inputs, world.coefficients[state.segment], state.now, world.work[PERSONAL_FACTORS]))
+
+
+@inline
+def personal_factor(world: World, j: int) -> float:
+    """The personal factor of transition j, as it was last evaluated."""
+    return world.work[PERSONAL_FACTORS, world.transitions[j].personal_factor]
 
 
 @inline
@@ -129,7 +136,7 @@ def _total_hazard(world: World, slot: int) -> float:
     compartment = world.compartments[as_index(world.people[slot].compartment)]
     total = 0.0
     for j in range(compartment.first_personal, compartment.end):
-        total += world.work[SHARED_BOUNDS, j] * world.work[PERSONAL_FACTORS, j]
+        total += world.work[SHARED_BOUNDS, j] * personal_factor(world, j)
     return total
 
 
@@ -188,7 +195,6 @@ def _reschedule(world: World, slot: int) -> bool:
     if world.people[slot].compartment == NOWHERE:
         return True
     state, compartment = world.state[0], world.compartments[as_index(world.people[slot].compartment)]
-    factors = world.work[PERSONAL_FACTORS]
     cancel_personal_events(world, slot)
     if len(world.total_influence):
         _set_contact_ranges(world, slot, compartment.allows_wide_range != 0)
@@ -197,7 +203,7 @@ def _reschedule(world: World, slot: int) -> bool:
 
     evaluate_personal_factors(world, slot, NO_WINDOW)
     for j in range(compartment.first_personal, compartment.end):
-        if not is_valid_rate(state, j, factors[j]):
+        if not is_valid_rate(state, j, personal_factor(world, j)):
             return False
     longest_stay = _longest_stay(world, slot)
     if compartment.varies:
@@ -205,14 +211,15 @@ def _reschedule(world: World, slot: int) -> bool:
         if compartment.ages and window < longest_stay:  # otherwise they are gone before their upper bounds run out
             world.personal_events[slot, -1].threshold = schedule(world, timer_channel(world), window, slot, np.inf)
     for j in range(compartment.first_personal, compartment.end):
-        if not is_valid_rate(state, j, factors[j]):
-            state.lacks_bound = not factors[j] < np.inf  # the rate itself was valid above
+        bound = personal_factor(world, j)
+        if not is_valid_rate(state, j, bound):
+            state.lacks_bound = not bound < np.inf  # the rate itself was valid above
             return False
-        if factors[j] > 0:
+        if bound > 0:
             index = as_index(world.transitions[j].channel)
             event = world.personal_events[slot, world.channels[index].event_column]
-            event.factor_bound = factors[j]
-            threshold = personal_threshold(world, slot, index) / factors[j]
+            event.factor_bound = bound
+            threshold = personal_threshold(world, slot, index) / bound
             event.threshold = schedule(world, index, threshold, slot, longest_stay)
     return True
 
@@ -232,7 +239,7 @@ def _renew_count_ranges(world: World) -> None:
 
 
 @inline
-def reschedule_stale(world: World) -> int:
+def reschedule_stale(world: World, large: Large | None) -> int:
     """Reschedule everyone who is stale. Return GO_ON, or PAUSED or BAD_RATE."""
     state = world.state[0]
     if state.bounds_expired:
@@ -242,6 +249,8 @@ def reschedule_stale(world: World) -> int:
             return PAUSED
         state.work_left -= 1
         slot = as_index(world.stale[state.stale - 1] if state.stale else state.stale_below - 1)
+        if large is not None:
+            wake_compartment(world, large, np.int64(world.people[slot].compartment))
         if not _reschedule(world, slot):
             return BAD_RATE  # they stay stale, so that nobody can go on as if their rate were 0
         if state.stale:
@@ -267,7 +276,7 @@ def accept_candidate(world: World, slot: int, index: int, shared: np.ndarray) ->
         world.threshold_left[slot, channel.stream] = NOT_SCHEDULED
     j = world.compartments[channel.source].first_personal + channel.event_column
     evaluate_personal_factors(world, slot, NO_WINDOW)
-    hazard = shared[j] * world.work[PERSONAL_FACTORS, j]
+    hazard = shared[j] * personal_factor(world, j)
     if not is_valid_rate(state, j, hazard):
         return FAILED
     upper_bound = world.work[SHARED_BOUNDS, j] * event.factor_bound

@@ -54,6 +54,7 @@ def empty_world(rules: Rules, network: ContactNetwork, now: float, counts: Float
     state = np.zeros(1, STATE)
     state["now"] = now
     state["segment"] = rules.first_schedule.segment(now)
+    state["rates_expired"] = True
     state["until"] = rules.until
     state["traits"] = len(agents.traits)
     state["thinned"] = rules.thinned
@@ -67,6 +68,7 @@ def empty_world(rules: Rules, network: ContactNetwork, now: float, counts: Float
         transitions=rules.transition_table,
         compartments=rules.compartment_table.copy(),  # a run changes the ranges of the counts
         variables=rules.variables,
+        counts_read=np.flatnonzero(rules.compartment_table["high"] < np.inf),
         in_course=rules.in_course,
         edges=rules.first_schedule.edges,
         coefficients=rules.first_schedule.table,

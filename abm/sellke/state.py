@@ -40,6 +40,7 @@ TRANSITION = _record(
     target="i8",
     replace="i8",  # whether the person dies, and a newcomer takes their slot
     channel="u4",
+    personal_factor="u4",  # its place among the distinct personal factors, since the groups often have the same one
     whole="i4",
     whole_source="i4",
     whole_target="i4",
@@ -145,6 +146,10 @@ STATE = _record(
     stale_below="i8",  # the slots below this one are all stale
     bounds_expired="i8",  # whether everyone's upper bounds must be renewed
     unreported="i8",  # whether a transition has happened of which the caller has not heard
+    # Only for a large model: see `large/`.
+    rates_expired="i8",  # whether the bounds on the shared factors must be renewed
+    awake="u4",  # how many channels are
+    visit="i8",  # how often a single shared factor has been worked out
     # How many rows of each array are in use.
     slots="i8",
     vacant="u4",
@@ -162,7 +167,7 @@ STATE = _record(
     lacks_bound="i8",  # whether it was only its upper bound that was not finite
 )
 
-# The rows of `World.work`. The first three are by transition, and the last is the input of a compiled function.
+# The rows of `World.work`. The first two are by transition, and the last is the input of a compiled function.
 SHARED_BOUNDS, SHARED_VALUES, PERSONAL_FACTORS, INPUTS = range(4)
 
 # An *order* is a row (slot, transition) that Python asks the event loop to carry out. In place of a transition, this
@@ -196,6 +201,7 @@ class World(NamedTuple):
     transitions: np.ndarray  # TRANSITION records
     compartments: np.ndarray  # COMPARTMENT records, with the outside last
     variables: np.ndarray  # VARIABLE records, with the traits first
+    counts_read: np.ndarray  # the compartments whose counts some personal factor reads
     in_course: np.ndarray  # by trait and compartment: whether the compartment is part of that trait's courses
     edges: np.ndarray  # the times at which the time segments begin and end
     coefficients: np.ndarray  # for each time segment, the numbers in the rates

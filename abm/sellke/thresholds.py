@@ -111,7 +111,7 @@ def channel_of(world: World, slot: int, event_column: int) -> int:
 
 
 @inline
-def _threshold_on(world: World, index: int, slot: int) -> float:
+def threshold_on(world: World, index: int, slot: int) -> float:
     """The threshold of a person's event on channel `index`, or NOT_SCHEDULED."""
     channel, person = world.channels[index], world.people[slot]
     if channel.source != person.compartment and channel.source != NOWHERE:
@@ -148,7 +148,7 @@ def scan_for_events(world: World) -> bool:
         state.work_left -= 1
         state.unscanned -= 1
         slot = as_index(state.unscanned)
-        threshold = _threshold_on(world, index, slot)
+        threshold = threshold_on(world, index, slot)
         if state.old_horizon < threshold <= horizon:
             insert(world, index, threshold, slot)
     return True
@@ -207,7 +207,7 @@ def next_event(world: World, stop: float) -> tuple[int, float]:
             return MUST_SCAN, shortest
         if channel.due == 0:
             open_next_bucket(world, soonest)
-        elif _threshold_on(world, soonest, first_slot(world, soonest)) == channel.next_threshold:
+        elif threshold_on(world, soonest, first_slot(world, soonest)) == channel.next_threshold:
             return soonest, shortest
         else:  # that event was cancelled
             drop_first(world, soonest)
