@@ -71,7 +71,7 @@ class Handover:
                 "Give both models the same traits, the same compartments with a shaped stay, and the same contact "
                 "network. The distributions of the traits and the stays may differ."
             )
-        for log in self.histories.logs if NONE in self._reactions else []:
+        for log in self.histories.logs:
             lost = log.transition[self._reactions[log.transition] == NONE]
             if len(lost):
                 name = self.histories.model.expansion.moves[lost[0]].declared

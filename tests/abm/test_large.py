@@ -55,12 +55,13 @@ def test_each_town_follows_the_master_equation(engine):
 
 FORMULAS = {
     "exp(-B) + sqrt(B) + abs(B - 0.3)": lambda b, t: np.exp(-b) + np.sqrt(b) + abs(b - 0.3),
-    "(1 + sin(9 * B)) * (2 + cos(9 * B)) / (1 + B ** 1.5)": lambda b, t: (1 + np.sin(9 * b)) * (2 + np.cos(9 * b)) / (1 + b**1.5),
-    "min(3 * B, 1) + max(B, 0.4) - log(B) + floor(9 * B)": lambda b, t: min(3 * b, 1) + max(b, 0.4) - np.log(b) + b * 9 // 1,
+    "(2 + sin(9 * B) * cos(B)) / (1 + B ** 1.5)": lambda b, t: (2 + np.sin(9 * b) * np.cos(b)) / (1 + b**1.5),
+    "min(3 * B, 1) + max(B, 0.4)": lambda b, t: min(3 * b, 1) + max(b, 0.4),
+    "floor(9 * B) - log(B)": lambda b, t: np.floor(9 * b) - np.log(b),
     "2 if (B > 0.4 and B <= 0.6) or not B >= 0.3 else B": lambda b, t: 2 if 0.4 < b <= 0.6 or b < 0.3 else b,
     "(B < 0.5) + 2 * (B == 0.25) + (B != 0.5) / 2": lambda b, t: (b < 0.5) + 2 * (b == 0.25) + (b != 0.5) / 2,
     "(1 + sin(5 * t)) * B + (t > 0.4)": lambda b, t: (1 + np.sin(5 * t)) * b + (t > 0.4),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
@@ -121,6 +122,7 @@ def test_a_fixed_step():
     assert_law(by_town(run, "A"), stats.binom(20, 1 - np.exp(-0.5 * (0 + 0.5 + 1))))
 
 
+@pytest.mark.slow
 def test_steps_and_copies_change_no_path():
     whole, stepped = (osim.Community(linked(), population=20_000, until=4, rng=1) for _ in range(2))
     whole.advance(4)
@@ -146,7 +148,7 @@ def test_the_estimate_of_cost_grows_with_the_model():
 
 
 def test_personal_factors_that_are_too_large_to_compile_are_refused():
-    model = linked(count=40).with_entries(
+    model = linked(count=50).with_entries(
         transitions={"black_market": move("S", "A", "A", agent_rate="A + entries(P)")}
     )
     with pytest.raises(osim.LimitError, match="black_market.*product"):
