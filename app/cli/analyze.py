@@ -145,31 +145,38 @@ def _report_long_run(
     groups: bool,
 ) -> Outputs:
     """Print the equilibria, R0 and the elasticities, and return their files."""
+    from opioidsim.ode.steady_states.equilibria import equilibria
+
     outputs: Outputs = {}
     if model.network(population).varies_with_time:
         say(f"{model.name}, with its rates held at {model.time_text(model.until)} for the long run")
     else:
         say(model.name)
     say()
+    found: list[Equilibrium] = []
     with section("No equilibria"):
-        outputs |= _report_equilibria(model, population, groups=groups)
+        found = equilibria(model, population=population)
+        outputs |= _report_equilibria(model, found, population, groups=groups)
     say()
     with section("No R0"):
         _print_r0(model, compartments, population)
     say()
     with section("No elasticities"):
-        outputs |= report_elasticities(model, outputs_or_default(model, compartments), until, population)
+        names = outputs_or_default(model, compartments)
+        if found and found[0].stable and until is None and not compartments:  # an empty one has no relative change
+            names = [name for name in names if found[0].shares.get(name)] or names
+        outputs |= report_elasticities(model, names, until, population)
     return outputs
 
 
-def _report_equilibria(model: AbstractModel, population: int | None, *, groups: bool) -> Outputs:
+def _report_equilibria(
+    model: AbstractModel, found: list[Equilibrium], population: int | None, *, groups: bool
+) -> Outputs:
     import pandas as pd
 
     from opioidsim.app.plots.style import time_units
     from opioidsim.core.validate import joined
-    from opioidsim.ode.steady_states.equilibria import equilibria
 
-    found = equilibria(model, population=population)
     if not found:
         message = "No feasible equilibrium."
         growing = _growing_compartments(model, population)

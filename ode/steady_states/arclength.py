@@ -68,7 +68,7 @@ class Tracer:
 
     def __init__(self, inputs: Inputs, network: ReactionNetwork, low: float, high: float, scales: Floats) -> None:
         self.inputs = inputs
-        self.network = network  # that of the inputs, without the reactions of any empty group
+        self.network = network  # that of the inputs, with rates that do not read any empty group
         self.low = low
         self.span = high - low
         self.scales = scales
@@ -77,7 +77,7 @@ class Tracer:
         self.basis = orth(change) if change.any() else np.zeros((len(scales), 0))
         self.change = self.basis.T @ change
         self.conserved = np.eye(len(scales)) - self.basis @ self.basis.T
-        self.cornered = has_corners(network)
+        self.cornered = has_corners(network, groups_may_be_empty=False)
 
     def value(self, position: Floats) -> float:
         """Return the parameter's value at a position."""

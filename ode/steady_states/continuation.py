@@ -28,7 +28,7 @@ from opioidsim.core.validate import joined
 
 from .arclength import LONGEST, Point, Tracer
 from .equilibria import equilibria
-from .groups import in_empty_groups, without_species
+from .groups import in_empty_groups, read_as_zero
 from .held import check_size, lasting_interventions, left_out
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 _SEEDS = (0.0, 1.0, 0.5173, 0.2391, 0.7612, 0.1147, 0.3779, 0.6283, 0.8861)
 _BESIDE = 2e-3  # how far from a crossing further seeds are sought, as a fraction of the range
 _MOST_BRANCHES = 64
-MAX_COMPARTMENTS = 200
+MAX_COMPARTMENTS, MAX_WITH_GROUPS = 200, 80  # groups may bring a branch point each
 
 _Seed = tuple[float, Floats]  # a fraction of the range, and an equilibrium there in people
 _Special = tuple[str, Point]  # the kind of a special point, and the point
@@ -160,7 +160,7 @@ def continuation(
         If the model has SBML events, an intervention that changes a conserved total, or no isolated equilibrium in the
         span. Other interventions are left out.
     LimitError
-        If the model has more than 200 compartments, counting each group's.
+        If the model has more than 200 compartments, or with groups more than 80, counting each group's.
 
     Examples
     --------
@@ -178,7 +178,8 @@ def continuation(
     import pandas as pd
 
     model = as_model(model)
-    check_size(model.network(population), MAX_COMPARTMENTS, "continuation")
+    declared = model.network(population)
+    check_size(declared, MAX_WITH_GROUPS if declared.strata > 1 else MAX_COMPARTMENTS, "continuation")
     note = _note_on_interventions(model, population)
     model = model.at_rest()
     inputs = Inputs(model, [parameter], population)
@@ -196,7 +197,7 @@ def continuation(
         raise ModelError(f"{model.source}: has no isolated equilibrium with {parameter} from {low:g} to {high:g}.")
     scales = np.abs([state for _, state in seeds]).max(axis=0)
     midway = inputs.model_at(np.array([low + _SEEDS[2] * (high - low)])).network(population)
-    occupied = without_species(network, in_empty_groups(midway, scales))
+    occupied = read_as_zero(network, in_empty_groups(midway, scales))
     tracer = Tracer(inputs, occupied, low, high, np.where(scales > 0, scales, network.population))
     with np.errstate(all="ignore"):
         branches, special = _trace_all(tracer, seeder, seeds)

@@ -36,6 +36,7 @@ from .stability import Stability, sliding_stability, stability
 STARTS = 256  # random states in a round of Newton's method
 _MOST_ROUNDS = 12
 _FEWEST_STARTS, _FEWEST_ROUNDS = 4, 3  # what a large model gets of each
+_MANY_WITH_GROUPS = 16  # species. Past this, a model with groups gets fewer starts, since its groups are much alike.
 _PATHS = 8  # random starts from which paths look for equilibria on thresholds
 _PATH_STEPS = 3_000  # the most steps of any path
 
@@ -97,7 +98,7 @@ def equilibria(model: ModelLike, *, at: float | None = None, population: int | N
     The search uses Newton's method, from the ODE's path and from many other states, inside the feasible region and on
     its boundary. It stops when a round of starts finds nothing new, and gives the same answer every time. Totals that
     the model conserves, such as a closed population, keep their starting values. Interventions are left out, unless
-    they change such a total. A model with more than 48 compartments, counting each group's, gets fewer starts.
+    they change such a total. A model with many compartments or groups gets fewer starts.
 
     Parameters
     ----------
@@ -195,7 +196,8 @@ class _Search:
         species = len(network.species)
         self.states = np.empty((0, species))
         self.is_large = species > MANY_SPECIES
-        self.starts = int(np.clip(STARTS * (MANY_SPECIES / species) ** 2.5, _FEWEST_STARTS, STARTS))
+        many = _MANY_WITH_GROUPS if network.strata > 1 else MANY_SPECIES
+        self.starts = int(np.clip(STARTS * (many / species) ** 2, _FEWEST_STARTS, STARTS))
 
     def add(self, state: Floats, verdict: Stability | None = None, thresholds: tuple[str, ...] = ()) -> None:
         """Keep a root if it is new. One that `thresholds` hold in place comes with its `verdict` on stability."""
@@ -242,7 +244,7 @@ class _Search:
     def other_starts(self) -> Iterator[Floats]:
         """Yield starts with the same conserved totals as the model's: some with no cases, and some at random."""
         yield from self._starts_without_cases()
-        for aim in self.spread(0).T[:_PATHS]:
+        for aim in self.spread(0).T[: max(_PATHS * self.starts // STARTS, 2)]:
             yield self._start_towards(aim)
 
     def _start_towards(self, aim: Floats) -> Floats:

@@ -54,21 +54,26 @@ def in_empty_groups(network: ReactionNetwork, state: Floats) -> set[int]:
     return set(np.flatnonzero(~np.resize(occupied, len(state))).tolist())
 
 
+def read_as_zero(network: ReactionNetwork, species: Collection[int]) -> ReactionNetwork:
+    """Return the network in which every rate reads these species as 0. Its conservation laws are the same."""
+    zeros = {count(index): ZERO for index in species}
+    rates = replace_all((reaction.rate for reaction in network.reactions), zeros.get)
+    pairs = zip(network.reactions, rates, strict=True)
+    return dataclasses.replace(network, reactions=tuple(dataclasses.replace(old, rate=rate) for old, rate in pairs))
+
+
 def without_species(network: ReactionNetwork, species: Collection[int]) -> ReactionNetwork:
     """Return the network in which no reaction changes these species, and every rate reads them as 0."""
     if not species:
         return network
     species = set(species)
-    kept = [
+    kept = tuple(
         reaction
         for reaction in network.reactions
         if reaction.source not in species and species.isdisjoint(index for index, _ in reaction.change)
-    ]
-    zeros = {count(index): ZERO for index in species}
-    rates = replace_all((reaction.rate for reaction in kept), zeros.get)
-    reactions = tuple(dataclasses.replace(reaction, rate=rate) for reaction, rate in zip(kept, rates, strict=True))
+    )
     # Interventions and outputs refer to reactions by their places, which have changed.
-    return dataclasses.replace(network, reactions=reactions, interventions=(), tallies=())
+    return read_as_zero(dataclasses.replace(network, reactions=kept, interventions=(), tallies=()), species)
 
 
 def without_empty_groups(network: ReactionNetwork, state: Floats) -> ReactionNetwork:

@@ -18,6 +18,7 @@ import numpy as np
 from opioidsim.core.expressions.evaluate import OPERATIONS, fold_all
 from opioidsim.core.expressions.rounding import without_overflow
 from opioidsim.core.expressions.tree import COMPARISONS, Expr, nodes
+from opioidsim.core.lowering.group_rates import NOBODY
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.typing import Floats
 
@@ -189,11 +190,16 @@ def new_people(network: ReactionNetwork, state: Floats) -> Floats:
     return directions
 
 
-def has_corners(network: ReactionNetwork) -> bool:
-    """Say whether any rate is more than sums and products of counts, so that one-sided slopes may differ from plain."""
+def has_corners(network: ReactionNetwork, *, groups_may_be_empty: bool = True) -> bool:
+    """Say whether any rate is more than sums and products of counts, so that one-sided slopes may differ from plain.
+
+    Mixing divides by the size of each group, which makes a corner only where that group is empty.
+    """
     for node in nodes(reaction.rate for reaction in network.reactions):
         by_constant = node.op == "div" and "count" not in node.args[1].leaves
-        if "count" in node.leaves and node.op not in ("count", "add", "mul", "neg") and not by_constant:
+        if by_constant or (node.op == "div" and NOBODY in node.args[1].args and not groups_may_be_empty):
+            continue
+        if "count" in node.leaves and node.op not in ("count", "add", "mul", "neg"):
             return True
     return False
 

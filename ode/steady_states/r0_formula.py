@@ -15,7 +15,7 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 
 from opioidsim.core.expressions.evaluate import evaluate
-from opioidsim.core.expressions.tree import COMPARISONS, Expr
+from opioidsim.core.expressions.tree import COMPARISONS, Expr, nodes
 from opioidsim.core.lowering.group_rates import NOBODY
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.typing import Floats
@@ -103,7 +103,7 @@ def derive(
     network: ReactionNetwork, watch: tuple[int, ...], state: Floats, number: float
 ) -> tuple[Any, dict[Any, Any]]:
     """The formula that gives this `number`, or None, and what each share in it stands for."""
-    if len(watch) > _MOST_UNKNOWNS or _too_entangled(network, watch):
+    if len(watch) > _MOST_UNKNOWNS or _too_entangled(network, watch, state):
         return None, {}
     algebra = _Algebra(network, watch, state)
     matrix = _next_generation_matrix(algebra, watch)
@@ -114,14 +114,17 @@ def derive(
     return formula, {symbol: shares[symbol] for symbol in algebra.symbols if formula.has(symbol)}
 
 
-def _too_entangled(network: ReactionNetwork, watch: tuple[int, ...]) -> bool:
-    """Say whether groups would make the formula too long: there are many, or cases with stages move between them."""
+def _too_entangled(network: ReactionNetwork, watch: tuple[int, ...], state: Floats) -> bool:
+    """Say whether groups would make the formula too long: there are many, or cases with stages mix or move."""
     if network.strata == 1:
         return False
     cases = set(watch)
     moves = [[index for index, _ in reaction.change if index in cases] for reaction in network.reactions]
     change_group = any(len({index % network.strata for index in move}) > 1 for move in moves)
-    return network.strata > _MOST_STRATA or len(watch) > (2 if change_group else 4)
+    mixes = NOBODY in nodes(reaction.rate for reaction in network.reactions)
+    if network.strata > _MOST_STRATA or (mixes and np.count_nonzero(state) > network.strata):
+        return True  # mixing divides by each group's size, which is short only if it is a single share
+    return len(watch) > (2 if change_group or mixes else 4)
 
 
 def _next_generation_matrix(algebra: _Algebra, watch: tuple[int, ...]) -> Any:

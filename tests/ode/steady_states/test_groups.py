@@ -141,6 +141,26 @@ def test_continuation_in_one_groups_parameter():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("young", [0, 0.3])
+def test_continuation_with_a_group_that_ends_empty(young):
+    grow = {"grow": {"from": "*[young]", "to": "*[old]", "rate": 0.05}}
+    model = sis(grow, groups={"age": {"young": young, "old": 1 - young}}, mixing={"age": MIXING.tolist()})
+    diagram = osim.continuation(model, "beta", (0.1, 1))
+    assert diagram.points["beta"].tolist() == pytest.approx([0.2 / 0.9], rel=1e-5)
+    assert diagram.branches["A"].max() == pytest.approx(1 - 0.2 / 0.9)
+
+
+def test_a_group_that_only_cases_enter_is_a_stage():
+    moves = {
+        "arrest": {"from": "A[town]", "to": "A[prison]", "rate": 0.3},
+        "release": {"from": "*[prison]", "to": "*[town]", "rate": 0.6},
+    }
+    model = sis(moves, groups={"place": {"town": 1, "prison": 0}}, mixing={"place": [[1, 0], [1, 0]]})
+    # A case in town leaves at the rate 0.5, and comes back with the chance 0.6 * 0.75.
+    assert osim.r0(model) == pytest.approx(0.8 / 0.5 / (1 - 0.6 * 0.75))
+
+
+@pytest.mark.slow
 def test_fifty_identical_towns_are_one():
     towns = [f"t{k}" for k in range(50)]
     ring = {town: {town: 0.9, towns[k - 1]: 0.1} for k, town in enumerate(towns)}
