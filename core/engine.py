@@ -189,7 +189,7 @@ class Engine:
         if "label" not in vars(cls):
             cls.label = cls.name
         # The `sample` of this class runs interventions and resumes. One that replaces it must say if it does too.
-        if "sample" in vars(cls) and super(cls, cls).sample is Engine.sample:
+        if [base for base in cls.__mro__ if "sample" in vars(base)] == [cls, Engine]:
             cls.runs_interventions = vars(cls).get("runs_interventions", False)
             cls.resumes = vars(cls).get("resumes", False)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import opioidsim as osim
 
-POLICIES = {
+POLICIES: dict[str, dict[str, float]] = {
     "double the places": {"places": 100},
     "outreach": {"reach": 0.2},
     "naloxone": {"kits": 1_000},

@@ -29,6 +29,7 @@ def returns_against_theory(model: osim.Model, run: osim.Run, town: str) -> tuple
 
 def run(experiment: osim.Experiment) -> None:
     model = osim.load("spar-towns")
+    assert isinstance(model, osim.Model)  # and not a model from SBML, which has no groups
     sizes = {place: round(share * model.population) for place, share in model.groups["place"].items()}
     towns = [place for place in sizes if place != "city"]
     paths, free = experiment.figure("towns", "spar-towns: addiction dies out in small towns, and comes back", 2)

@@ -298,7 +298,8 @@ def _undrawn(model: AbstractModel) -> str:
     if model.groups:
         kinds = [f"{kind} ({len(groups):,} groups)" for kind, groups in model.groups.items()]
         sentences.append(f"Each box is split by {joined(kinds)}.")
-    between_groups, only_counted = [], []
+    between_groups: list[str] = []
+    only_counted: list[str] = []
     for key, transition in model.transitions.items():
         if not transition.replace and all(source == target for source, target in model.declaration.ends(transition)):
             changes_group = bool(split_name(transition.target or "")[1])

@@ -15,7 +15,6 @@ happen in the order in which they are listed. An output at that time shows the s
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -42,7 +41,8 @@ class Scheduled:
     where: str = ""
 
 
-class Jump(NamedTuple):
+@dataclass(frozen=True)
+class Jump:
     """An intervention at one of its times, in numbers. `shares` is empty if it has a count, and otherwise `count` is 0.
 
     A count that came from a formula may be a fraction. The engines that move whole people round it to the nearest.

@@ -14,7 +14,8 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -36,7 +37,8 @@ _SHARE_TOLERANCE = 1e-9  # shares are typed with a limited number of digits, so 
 _ROUNDING_ERROR = 1e-14  # the share of N that floating point may leave in a compartment that should be empty
 
 
-class Start(NamedTuple):
+@dataclass(frozen=True)
+class Start:
     """How one stratum's part of a compartment starts: with a share or "rest", with a count, or with nobody."""
 
     initial: float | str | None = None

@@ -301,7 +301,7 @@ class Model(EditableModel):
         return {kind: dict(shares) for kind, shares in self.names.groups.shares.items()}
 
     @functools.cached_property
-    def has_parts(self) -> bool:  # type: ignore[override]
+    def has_parts(self) -> bool:
         """Whether compartments or transitions are run as several parts, with names such as "A[young]"."""
         return self.declaration.has_parts
 
@@ -329,7 +329,7 @@ class Model(EditableModel):
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The lowest and the highest plausible value of each parameter that declares a `range`."""
-        ranges = {}
+        ranges: dict[str, tuple[float, float]] = {}
         for key, parameter in self.parameters.items():
             if parameter.range:
                 ranges |= dict.fromkeys(parts_of(key, self.constants) or [key], parameter.range)

@@ -226,7 +226,7 @@ class ReactionNetwork:
         Returns
         -------
         list of Jump
-            Named tuples of a `time`, a `name`, the `reactions` that fire, their `sources`, and `shares` or a `count`.
+            Each has a `time`, a `name`, the `reactions` that fire, their `sources`, and `shares` or a `count`.
 
         Raises
         ------
