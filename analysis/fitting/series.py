@@ -21,8 +21,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from opioidsim.analysis.observations.layout import names_time
 from opioidsim.analysis.observations.read import END, HIGH, LOW, PARTIAL, START, column_named, select
+from opioidsim.core.data.layout import names_time
 from opioidsim.core.errors import DataError, SettingsError, shorten, warn
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.reaction_network import ReactionNetwork
@@ -141,7 +141,8 @@ def pick_rows(frame: pd.DataFrame, key: str) -> tuple[pd.DataFrame, str]:
     """Find the rows and the column for a key such as `deaths` or `deaths[drug=Heroin]`."""
     column, where = key, {}
     parts = _SERIES_KEY.fullmatch(key.strip())
-    if parts and key not in frame:  # a column's real name may have brackets too
+    # A column's real name may have brackets too, as a group's has in "A[young]".
+    if parts and key not in frame and "=" in (parts["conditions"] or "="):
         column = parts["column"]
         if parts["conditions"]:
             for condition in _BETWEEN_CONDITIONS.split(parts["conditions"]):

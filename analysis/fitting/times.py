@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opioidsim.analysis.observations.periods import read_period
 from opioidsim.analysis.observations.read import END, START
+from opioidsim.core.data.periods import read_period
 from opioidsim.core.errors import DataError, SettingsError, shorten
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.typing import Floats
@@ -65,6 +65,9 @@ class Calendar:
             return start, end, (start + end) / 2
         start = self._times_of(rows[START])
         end = self._times_of(rows[END] + pd.Timedelta(days=1))  # the last day is included
+        has_times = self.model.calendar.known and "time" in rows and is_numeric(rows["time"])
+        if has_times and np.allclose(rows["time"], start):  # a run's table, whose years are moments and not periods
+            return start, start, start
         for name, column in rows.items():
             if column.dtype.kind == "M" and name not in (START, END):  # dates that the file itself gave
                 if (column == rows[START]).all():

@@ -67,7 +67,7 @@ def input_ranges(
             f"{model.source}: no parameter has a range. Give vary (--vary), or within=0.5 (--within 50%)."
         )
     for name, span in ranges.items():
-        value = typical(name, values)
+        value = typical(name, values) or 0.0
         if span is None and within is not None and value:
             share = positive_number("within", within)
             ranges[name] = tuple(sorted([value * (1 - share), value * (1 + share)]))

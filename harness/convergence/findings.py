@@ -58,7 +58,7 @@ class Rung:
             scale = float(target.scale[i, k])
             # A share moves in steps of one person, unless the compartment is empty in the ODE and in every run.
             empty = not reference[i, k] and not observed[i, :, k].any()
-            resolution = 0.0 if empty else quantities.steps[i] / self.population
+            resolution = 0.0 if empty else float(quantities.steps[i]) / self.population
             mean, half = equivalence_tests.mean_interval(observed[i, :, k], resolution, level)
             if target.residual is not None:
                 half += float(target.residual[i])

@@ -70,7 +70,7 @@ def block_sweeper(study: StudyFile, block: Block, workers: int) -> Sweeper:
 
 def result_columns(study: StudyFile) -> list[str]:
     """Name the compartments of all scenarios, the flows that the study asks for, the outputs, and then any parts."""
-    names, outputs, parts = [], [], []
+    names, outputs, parts = [], [], list[str]()
     transitions: dict[str, None] = {}
     for model in study.models.values():
         network = model.network()

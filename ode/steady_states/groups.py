@@ -44,7 +44,7 @@ def names_of(network: ReactionNetwork, species: Collection[int]) -> list[str]:
 
 def in_empty_groups(network: ReactionNetwork, state: Floats) -> set[int]:
     """Find the species of the strata that hold nobody in this state, and that nobody from elsewhere can enter."""
-    occupied = state.reshape(-1, network.strata).any(axis=0)
+    occupied = np.asarray(state.reshape(-1, network.strata).any(axis=0))
     if network.strata == 1 or occupied.all():
         return set()
     everyone_else = dataclasses.replace(network, initial=np.resize(occupied, len(state)).astype(float))

@@ -72,7 +72,8 @@ class Balance:
         if strata > 1:
             # With mixing, the slope of a rate by a count of an empty group is huge, and would hide all its others.
             stratum = np.arange(len(states)) % strata
-            is_empty = ~states.reshape(-1, strata, states.shape[1]).any(axis=0)[stratum].T  # by state and species
+            sizes = states.reshape(-1, strata, states.shape[1]).sum(axis=0)
+            is_empty = sizes[stratum].T == 0  # by state and species
             slopes[is_empty[:, None, :] & (stratum[:, None] != stratum)] = 0.0
         return np.concatenate([slopes, np.broadcast_to(self.laws, (len(slopes), *self.laws.shape))], axis=1)
 

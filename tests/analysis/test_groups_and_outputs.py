@@ -153,3 +153,13 @@ def test_a_fit_to_a_running_total_with_a_bootstrap():
     options = FIT | {"intervals": "bootstrap", "samples": 40}
     row = osim.fit(cohort(), data, "cost", {"reach": (0, 1)}, **options).parameters.loc["reach"]
     assert row["value"] == approx(0.3, rel=1e-4) and 0.15 < row["low"] < 0.3 < row["high"] < 0.45
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("points", [6, 9])
+def test_a_runs_own_table_can_be_fitted(tmp_path, points):
+    run = osim.simulate(cohort().with_parameters({"mu[young]": 0.3}), points=points)
+    run.to_frame().to_csv(tmp_path / "run.csv", index=False)
+    for data in (run.to_frame(), tmp_path / "run.csv"):
+        result = osim.fit(cohort(), data, {"A[young]": "A[young]"}, "mu[young]", population=1_000, **FIT)
+        assert result.values["mu[young]"] == approx(0.3, rel=1e-4)
