@@ -24,7 +24,7 @@ from opioidsim.core.workload import Workload
 
 from .clock import ModelTime
 from .community import Community, Headcount
-from .factors import rows_in_personal_factors
+from .factors import rows_that_reschedule
 from .ram_limit import LOGGED_EVENT_BYTES, check_memory, count_channels, log_bytes
 from .resume import Handover
 from .sellke.large.arrays import contact_terms, is_large
@@ -44,6 +44,7 @@ _STEP = 1e-4  # one fixed time step
 _PERSON_STEP = 1e-8  # what each person adds to that
 
 _FEW_TRANSITIONS = 60  # with more, the cost of a small model's event grows in proportion
+_SPECIES_IN_CACHE = 2_000  # and with many more than this, a large model's event waits for memory
 _WITH_FEATURES = 2  # an event takes this many times as long if people have memory, stays, traits or contacts
 _COUPLED = 3  # and a coupled run this many times
 _SAMPLE_OVERHEAD = 8  # a sample's log takes so many times the memory for each person, while it is being chosen
@@ -58,7 +59,8 @@ def _seconds_per_event(model: Model) -> float:
     out_of_shaped = [move for move in expansion.moves if move.source is not None and is_shaped[move.source]]
     cannot_thin = any(move.agent_rate is None and "count" in move.rate.leaves for move in out_of_shaped)
     renewal = (len(expansion.moves) + contact_terms(model)) * _RENEWAL
-    return _LARGE_EVENT + (renewal if cannot_thin else renewal / len(expansion.species))
+    event = _LARGE_EVENT * (1 + len(expansion.species) / _SPECIES_IN_CACHE)
+    return event + (renewal if cannot_thin else renewal / len(expansion.species))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,7 +163,7 @@ class Agents(Engine):
         event = _seconds_per_event(model) * (_WITH_FEATURES if model.agent_features else 1)
         person = _PERSON if self.community in (None, Community, Headcount) else _PERSON + _MESA_AGENT
         seconds = _COMMUNITY + work.events * event + work.peak * person
-        seconds += rows_in_personal_factors(model, work.duration) * work.peak * _RESCHEDULING
+        seconds += rows_that_reschedule(model, work.duration) * work.peak * _RESCHEDULING
         if is_large(model):
             seconds += count_channels(model, coupled=self.coupled) * _CHANNEL
         contacts = model.agents.network

@@ -71,11 +71,14 @@ def _shares_among_contacts(model: Model) -> dict[Expr, Expr]:
     return shares
 
 
-def rows_in_personal_factors(model: Model, until: float) -> int:
-    """Count the rows, up to a time, of the tables that cannot be split off. Everyone is rescheduled at each."""
-    rates = {move.agent_rate for move in model.expansion.moves if move.agent_rate is not None}
-    terms = [term for rate in rates for side in factors(rate) for term in side]
-    tables = {table for term in terms if not term.leaves.isdisjoint(PERSONAL_LEAVES) for table in term.values("rows")}
+def rows_that_reschedule(model: Model, until: float) -> int:
+    """Count the rows of tables, up to a time, if a personal factor reads time. Everyone is then rescheduled at each."""
+    moves = model.expansion.moves
+    agent_rates = {move.agent_rate for move in moves if move.agent_rate is not None}
+    terms = [term for rate in agent_rates for side in factors(rate) for term in side]
+    if not any("time" in term.leaves and not term.leaves.isdisjoint(PERSONAL_LEAVES) for term in terms):
+        return 0
+    tables = {table for rate in {*agent_rates, *(move.rate for move in moves)} for table in rate.values("rows")}
     times = np.unique(np.concatenate([np.zeros(0), *(table.jumps for table in tables)]))
     return int(((times > 0) & (times < until)).sum())
 

@@ -88,7 +88,7 @@ def _nodes(past: Log, rules: Rules) -> Ints:
     return node
 
 
-def _recall(leaf: Expr, rules: Rules, past: Log, stays: Stays) -> Floats:
+def _recall(leaf: Expr, rules: Rules, past: Log, stays: Stays) -> np.ndarray:
     """Work out one variable for everyone who has lived. One that grows has its value when their last stay began."""
     agents, everyone, last = rules.model.agents, len(past.traits), stays.last_rows
     lengths = np.nan_to_num(stays.end - stays.start)  # 0 for a stay that is still going

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import assert_continuous_law, assert_law, assert_same_run, simulate
+from support import ROOT, assert_continuous_law, assert_law, assert_same_run, simulate
 
 import opioidsim as osim
 
@@ -194,3 +194,20 @@ def test_other_features_or_a_community_that_cannot_are_refused():
         simulate(courses(), "agents", resume=earlier, until=2)
     with pytest.raises(osim.SettingsError, match="Fixed cannot resume"):
         simulate(courses(agents={}), "agents", resume=earlier, until=2, community=Fixed)
+
+
+def test_a_resumed_run_of_format_3_opens_and_goes_on():
+    """It has fixed stays and groups, and was resumed at t = 0.5 with half the pace."""
+    earlier = osim.open_run(ROOT / "tests/fixtures/run-format-3-agents")
+    run = simulate(earlier.model, "agents", resume=earlier, until=12)
+    clock = ([0, 0.5, 12], [0, 0.5, 6.25])
+    assert len(finished(run)) == 20 and (finished(run)["start"] < 0.5).any()
+    np.testing.assert_allclose(np.interp(finished(run)["end"], *clock) - np.interp(finished(run)["start"], *clock), 1)
+    assert run.people["age"].value_counts().to_dict() == {"young": 10, "old": 10}
+
+
+@pytest.mark.slow
+def test_worker_processes_change_nothing(monkeypatch):
+    monkeypatch.setattr("opioidsim.harness.execution.process_pool.worthwhile", lambda seconds, workers: True)
+    earlier = simulate(remembering(), "agents", population=100, until=1, replicates=4)
+    assert_same_run(*(simulate(remembering(), "agents", resume=earlier, until=2, workers=n) for n in (1, 2)))

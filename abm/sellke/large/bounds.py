@@ -12,7 +12,16 @@ ones are then tried. The narrowest hold only the present counts, so that every e
 import numpy as np
 
 from opioidsim.abm.sellke.rng import exponential, personal_uniform
-from opioidsim.abm.sellke.state import FAILED, NO_COLUMN, NOWHERE, REJECTED, SHARED_BOUNDS, SHARED_VALUES, World
+from opioidsim.abm.sellke.state import (
+    FAILED,
+    NO_COLUMN,
+    NOWHERE,
+    REJECTED,
+    SHARED_BOUNDS,
+    SHARED_VALUES,
+    World,
+    as_index,
+)
 from opioidsim.abm.sellke.thresholds import cancel_shared_event, is_valid_rate, schedule_shared_event
 from opioidsim.core.compile.numba_tools import inline, kernel
 
@@ -93,7 +102,7 @@ def choose_by_bounds(world: World, large: Large, slot: int, c: int) -> int:
     """Choose a shared way out of compartment c by its upper bound, and thin it. It may give REJECTED or FAILED."""
     state, compartment, bounds = world.state[0], world.compartments[c], world.work[SHARED_BOUNDS]
     choice = personal_uniform(world, slot, c) * world.clock_rates[c]
-    j = np.int64(compartment.first)
+    j = as_index(compartment.first)
     while j + 1 < compartment.first_personal and choice >= bounds[j]:
         choice -= bounds[j]
         j += 1
