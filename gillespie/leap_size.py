@@ -183,8 +183,8 @@ def _relaxation_rate(
     """
     rate = np.inf
     if jacobian is not None:
-        _fill_jacobian(mechanism, replicate, workspace, coefficients)
-        rate = _spectral_radius_bound(workspace)
+        _fill_jacobian(mechanism, replicate, workspace, coefficients, jacobian)
+        rate = _spectral_radius_bound(workspace, jacobian)
     if tables is not None:
         vector, product = workspace.by_species[_VECTOR], workspace.by_species[_PRODUCT]
         for i in range(len(vector)):
@@ -196,11 +196,13 @@ def _relaxation_rate(
 
 
 @inline
-def _fill_jacobian(mechanism: Mechanism, replicate: Replicate, workspace: LeapWorkspace, coefficients: Floats) -> None:
+def _fill_jacobian(
+    mechanism: Mechanism, replicate: Replicate, workspace: LeapWorkspace, coefficients: Floats, jacobian: Floats
+) -> None:
     """Differentiate the drift of the leaping transitions by each count, with finite differences."""
     counts, nudged = replicate.counts, workspace.by_transition[_NUDGED_PROPENSITY]
     for i in range(len(counts)):
-        derivatives = workspace.jacobian[i]
+        derivatives = jacobian[i]
         for k in range(len(counts)):
             derivatives[k] = 0.0
         if mechanism.roles[i] == READ_COUNT and workspace.by_species[_VARIANCE, i] > 0:
@@ -216,7 +218,7 @@ def _fill_jacobian(mechanism: Mechanism, replicate: Replicate, workspace: LeapWo
 
 
 @inline
-def _spectral_radius_bound(workspace: LeapWorkspace) -> float:
+def _spectral_radius_bound(workspace: LeapWorkspace, jacobian: Floats) -> float:
     """An upper bound on the size of the Jacobian's eigenvalues, which are the rates of relaxation.
 
     For any positive vector v, the largest ratio of (|J| v)_i to v_i is such a bound. Power iteration tightens it.
@@ -231,7 +233,7 @@ def _spectral_radius_bound(workspace: LeapWorkspace) -> float:
         for i in range(size):
             product[i] = 0.0
             for k in range(size):
-                product[i] += abs(workspace.jacobian[i, k]) * vector[k]
+                product[i] += abs(jacobian[i, k]) * vector[k]
             ratio = max(ratio, product[i] / vector[i])
         bound = min(bound, ratio)
         if ratio == 0:

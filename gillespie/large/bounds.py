@@ -348,7 +348,7 @@ def renew_next(tables: Tables, bounds: Bounds, replicate: Replicate, coefficient
                 return INVALID
         transition.lower, transition.upper, transition.stale = lower, upper, False
         tally.stale -= 1
-        return np.int64(number)
+        return int(np.int64(number))
 
 
 @inline

@@ -69,7 +69,7 @@ def _first_due(tree: Floats) -> int:
     entry, first_leaf = _U(1), _U(len(tree) // 2)
     while entry < first_leaf:
         entry += entry + _U(tree[entry + entry + _U(1)] < tree[entry + entry])
-    return np.int64(entry - first_leaf)
+    return int(np.int64(entry - first_leaf))
 
 
 @kernel
