@@ -58,9 +58,9 @@ class Gap:
 
     @property
     def severity(self) -> tuple[bool, float]:
-        """A key by which the worst gap sorts last: the surest difference, or else the furthest reach."""
+        """A key by which the worst gap sorts last: the surest difference, or else the furthest reach, in tolerances."""
         differs = self.verdict == DIFFER
-        return differs, self.nearest if differs else max(-self.low, self.high)
+        return differs, (self.nearest if differs else max(-self.low, self.high)) / self.tolerance
 
 
 def overall(verdicts: Iterable[str]) -> str:
