@@ -24,7 +24,7 @@ def peak_bytes(model, population, **options):
 
 
 def bytes_per_further_person(model, **options):
-    simulate(model, "agents", until=0.1, **options)
+    simulate(model, "agents", population=400_000, until=0.1, **options)  # so that what it imports is not measured
     return (peak_bytes(model, 400_000, **options) - peak_bytes(model, 200_000, **options)) / 200_000
 
 
