@@ -23,6 +23,7 @@ from opioidsim.analysis.scenarios import Scenarios
 from opioidsim.analysis.sensitivity.parameter_map import ParameterMap
 from opioidsim.core.errors import LimitError, SettingsError, shorten
 from opioidsim.core.expressions.parse import FUNCTIONS
+from opioidsim.core.lowering.parts import by_whole
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.compartmental import Model
 from opioidsim.core.model.describe import shown_equations
@@ -236,7 +237,8 @@ def _extinction(result: Extinction) -> str:
 @to_html.register
 def _scenarios(result: Scenarios) -> str:
     shown = result.table[["baseline", "policy", "averted", "low", "high", "share", "benefit", "variance_saved"]]
-    return _block(result.describe(), _table(shown.dropna(axis=1, how="all")), _paragraphs(*result.definitions()))
+    sentences = _paragraphs(*result.definitions(), *result.cost_sentences())
+    return _block(result.describe(), _table(shown.dropna(axis=1, how="all")), sentences)
 
 
 @to_html.register
@@ -266,14 +268,14 @@ def _distribution(distribution: Distribution) -> str:
 def _continuation(result: Continuation) -> str:
     heading = f"{result.describe()}: {result.count} {'branch' if result.count == 1 else 'branches'}"
     if len(result.points) == 0:
-        return _block(heading, _paragraphs("No fold, and no change of stability."))
-    return _block(heading, _table(result.points, index=False))
+        return _block(heading, _paragraphs("No fold, and no change of stability.", result.note))
+    return _block(heading, _table(result.points, index=False), _paragraphs(result.note))
 
 
 @to_html.register
 def _map(grid: ParameterMap) -> str:
     extremes = {}
-    for compartment in grid.model.network(grid.population).species:
+    for compartment in by_whole(grid.model.network(grid.population).species):
         values = grid[compartment].stack()
         extremes[compartment] = [values.min(), values.max()]
     table = pd.DataFrame.from_dict(extremes, orient="index", columns=["least", "most"])

@@ -60,6 +60,10 @@ class Town:
             raise LimitError(f"The town has grown past {_MOST_DOTS:,} people, too many to draw. Lower the population.")
         return rows
 
+    def _compartments(self, rows: np.ndarray) -> np.ndarray:
+        """Give the index of each row's compartment, whatever groups its person is in."""
+        return rows["compartment"] // len(self.community.definition.expansion.strata)
+
     def layout(self) -> dict[str, Any]:
         """Describe what does not change as the town plays: the colours, and where each dot stands."""
         model, network = self.community.definition, self.community.arrays.network
@@ -92,7 +96,7 @@ class Town:
         """Follow the people in a compartment in turn, one for each call, from the latest to have entered it."""
         with self.lock:
             rows = self._rows()
-            members = rows[(rows["id"] >= 0) & (rows["compartment"] == compartment)]
+            members = rows[(rows["id"] >= 0) & (self._compartments(rows) == compartment)]
             people = members["id"][np.argsort(-members["entered"])].tolist()
             if self.person in people:
                 self.person = people[(people.index(self.person) + 1) % len(people)]
@@ -129,7 +133,7 @@ class Town:
             return {
                 "now": self.community.now,
                 "finished": self.finished,
-                "dots": np.where(rows["id"] < 0, _NONE, rows["compartment"]).tolist(),
+                "dots": np.where(rows["id"] < 0, _NONE, self._compartments(rows)).tolist(),
                 "counts": list(self.community.counts.values()),
                 "followed": int(followed[0]) if len(followed) else _NONE,
                 "timeline": None if self.person is None else self._timeline(self.person),

@@ -133,3 +133,10 @@ def test_a_job_draws_the_people_view_and_steps_its_town():
     assert not job.errors and len(shown["sheet"]["pictures"]) == 2 and "The agents' mean" in shown["sheet"]["caption"]
     assert job.town.community.now > 0 and sum(job.town.community.counts.values()) == 100
     assert job.download("csv")[1].startswith("engine,replicate,time,S,P,A,R")
+
+
+def test_the_dots_of_a_grouped_town_show_compartments():
+    town = Town(view_of("spar-towns", population="2000"))
+    town.step()
+    frame = town.frame()
+    assert [frame["dots"].count(index) for index in range(4)] == frame["counts"]
