@@ -11,8 +11,8 @@ import numpy as np
 from opioidsim.abm.contact_network import ContactNetwork, place_people
 from opioidsim.abm.distributions import trait_values, unit_mean
 from opioidsim.abm.hazards import Rules
+from opioidsim.core.model.first_cases import check_first_cases
 from opioidsim.core.model.schema_agents import Stay, Trait
-from opioidsim.core.model.starting_state import check_first_cases
 from opioidsim.core.typing import Floats, Ints
 
 from .bucket_queue import make_queue

@@ -62,7 +62,7 @@ class Town:
 
     def _compartments(self, rows: np.ndarray) -> np.ndarray:
         """Give the index of each row's compartment, whatever groups its person is in."""
-        return rows["compartment"] // len(self.community.definition.expansion.strata)
+        return rows["compartment"] // self.community.arrays.rules.strata
 
     def layout(self) -> dict[str, Any]:
         """Describe what does not change as the town plays: the colours, and where each dot stands."""

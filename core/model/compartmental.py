@@ -30,7 +30,7 @@ from opioidsim.core.machine import without_garbage_collection
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import joined
 
-from . import describe, schema_base, starting_state
+from . import describe, first_cases, schema_base
 from .base import AbstractModel, Arrow, Table
 from .editable import EditableModel
 from .likely_mistakes import Mistake, calendar_year_as_horizon, find_mistakes, looks_like_year
@@ -238,12 +238,12 @@ class Model(EditableModel):
                 "needs a closed population, with a person on every node. "
                 "Give each transition a from and a to; with replace = true, a newcomer takes the node.",
             )
-        people = dict.fromkeys(starting_state.always_empty(self.compartments), 0.0)
+        people = dict.fromkeys(first_cases.always_empty(self.compartments), 0.0)
         if contacts.first_cases and contacts.nodes is not None:  # N is fixed, so every count is known
             network = self._network(contacts.nodes, self.checked_start(contacts.nodes, origins))
             whole_people = network.whole_initial(quiet=True).reshape(-1, network.strata).sum(axis=1)
             people = dict(zip(self.compartments, whole_people, strict=True))
-        starting_state.check_first_cases(contacts, people, origins)
+        first_cases.check_first_cases(contacts, people, origins)
 
     def _warn_of_mistakes(self) -> None:
         for mistake in find_mistakes(self.declaration, self.names, self.origins):

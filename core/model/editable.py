@@ -17,9 +17,9 @@ from opioidsim.core.lowering.starts import by_group
 
 from .base import AbstractModel
 from .edge_list import graph_table
+from .first_cases import number_first_cases
 from .name_resolution import Origins
 from .schema import Parameter
-from .starting_state import number_first_cases
 
 _SECTIONS = ("groups", "mixing", "compartments", "parameters", "transitions", "interventions", "outputs")
 _ABOUT_A_PARAMETER = ("range", "description")  # its other keys all say what its value is

@@ -28,9 +28,9 @@ from opioidsim.core.textfiles import read_text
 from .base import AbstractModel
 from .compartmental import Model
 from .edge_list import read_edges
+from .first_cases import number_first_cases
 from .name_resolution import Origins
 from .schema import FORMAT, as_table
-from .starting_state import number_first_cases
 from .toml_lines import FileTexts, line_note
 
 CATALOGUE = Path(__file__).parents[1] / "models"
