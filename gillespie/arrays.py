@@ -4,7 +4,7 @@ Numba cannot work with a `Process`, so these kernels take two named tuples. A `M
 never changes. A `Replicate` is the state that the kernels change. Only the rates are compiled for each model: a
 kernel reaches them by address, with `call(address, (counts, coefficients, time, out))`, where `coefficients` is the
 row of numbers for the present time segment. So the kernels themselves are compiled once for all models, and once more
-for those that have SBML events, interventions or outputs.
+for those that have SBML events, interventions, outputs or, in tau-leaping, thresholds.
 
 For a large model, not even the rates are compiled. The kernels read them from `Tables` (see `large/`).
 """

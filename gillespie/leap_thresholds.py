@@ -75,11 +75,11 @@ class Distances(NamedTuple):
 def make_distances(process: Process) -> Distances | None:
     """Find the switches of a process, and allocate the arrays for one thread.
 
-    A large model with no switches gets None, which spares it the wait for this module to compile.
+    A model with no switches gets None, which spares it the wait for this module to compile.
     """
     kinetics, species = process.kinetics, len(process.initial)
     switches, _ = find_switches((*kinetics.exprs, *kinetics.triggers), species)
-    if process.large and not switches:
+    if not switches:
         return None
     arguments = [switch.argument for switch in switches]
     gauges = [*arguments, *(switch.width for switch in switches), *map(magnitude, arguments)]
@@ -94,9 +94,9 @@ def make_distances(process: Process) -> Distances | None:
     person_starts, person_switches = flattened(by_species)
     firing_starts, firing_switches = flattened(by_transition)
     return Distances(
-        gauges=compile_rates(kinetics.formulas, gauges) if gauges and not process.large else 0,
+        gauges=0 if process.large else compile_rates(kinetics.formulas, gauges),
         tables=make_tables(*make_nodes(kinetics, gauges)) if process.large else None,
-        switches=np.array(rows, dtype=np.int64).reshape(-1, 2),
+        switches=np.array(rows, dtype=np.int64),
         by_switch=np.zeros((4, len(switches))),
         at_start=np.zeros(len(gauges)),
         at_trial=np.zeros(len(gauges)),
@@ -140,8 +140,6 @@ def measure_distances(
         return
     counts, now, at_start, by_switch = replicate.counts, replicate.clock[0], distances.at_start, distances.by_switch
     switches = len(distances.switches)
-    if not switches:
-        return
     _read_gauges(distances, counts, coefficients, now, at_start)
     for k in range(switches):
         argument = at_start[k]
@@ -213,8 +211,6 @@ def limit_from_switches(  # noqa: PLR0917 (a compiled kernel takes no keyword-on
     """The longest leap in which no argument's drift or standard deviation passes `accuracy` times its distance."""
     if distances is None:
         return np.inf
-    if not len(distances.switches):
-        return np.inf
     now, by_switch = replicate.clock[0], distances.by_switch
     moment = max(_TIME_NUDGE * now, 1 / total_propensity)
     if mechanism.thinned:  # a threshold may also move with time
@@ -242,8 +238,6 @@ def went_too_far(
 ) -> bool:
     """Whether a leap has changed an argument far more than was planned, as it may if the argument curves sharply."""
     if distances is None:
-        return False
-    if not len(distances.switches):
         return False
     _read_gauges(distances, replicate.counts, coefficients, time, distances.at_trial)
     allowed_fraction = min(_MOST_OVERSHOOT * accuracy, _MOST_OF_DISTANCE)

@@ -146,7 +146,7 @@ def _make_driver(steps: Any, prepare: Any) -> Any:
     @inline
     def advance(job: _Job, segment: int, stop: float) -> int:
         batch = job.batch
-        duration = max(batch.stops.times[-1] - batch.start_time, 1e-300)  # the only output may be at the start
+        duration = batch.stops.times[-1] - batch.start_time + 1e-300  # the only output may be at the start
         status = PAUSED
         while status == PAUSED and not batch.control[CANCEL]:
             status = steps(job.mechanism, job.replicate, batch.coefficients[segment], stop, job.workspace)
