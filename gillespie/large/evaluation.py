@@ -108,7 +108,7 @@ def _bounds_of_other(tables: Tables, node: Any) -> Bounds:
     return tables.result[0], tables.result[1], doubtful
 
 
-@inline
+@kernel
 def bounds_of(tables: Tables, node: Any, coefficients: Floats) -> Bounds:
     """The bounds of a forcing during the time segment, or of an operation whose arguments have their bounds."""
     operation = node.operation

@@ -113,7 +113,7 @@ def rejection_steps(
         if verdict == INVALID:
             return BAD_RATE
         if verdict == ACCEPTED:
-            fire(mechanism, replicate, number, t)
+            fire(mechanism, replicate, np.int64(number), t)
             follow_event(tables, bounds, replicate, coefficients, transition)
             if len(mechanism.events):
                 event_status = run_sbml_events(mechanism, replicate, coefficients, t)
