@@ -19,7 +19,7 @@ COUNTY = 100_000
 
 def run(experiment: osim.Experiment) -> None:
     model = osim.load("spahr-care")
-    pairs = 32 if experiment.quick else 400
+    pairs = 32 if experiment.quick else 300
     outcomes = ["overdose_deaths", "cost"]
     result = osim.scenarios(model, POLICIES, "ssa", outcomes=outcomes, population=COUNTY, replicates=pairs, seed=1)
     on_the_ode = osim.scenarios(model, POLICIES, "ode", population=COUNTY).cost_per_death_averted

@@ -213,14 +213,16 @@ def plot_run(
     colours = compartment_colours(run.compartments)
     marker = "o" if len(run.times) < 3 else None  # a line through so few points would hide how few they are
     figure, grid = panels(len(quantities), run.describe() + remark)
+    by_group_panels = []
     for axes, quantity, series in zip(grid, quantities, all_series, strict=True):
         by_group = _series_by_group(run, quantity, shown_groups)
         if by_group:
             _draw_groups(axes, by_group, group_colours)
+            by_group_panels.append(axes)
         else:
             _draw_series(axes, series, colours.get(split_name(quantity)[0], "#555555"), marker)
         if predicted is not None and parts_of(quantity, run.model.network(run.population).species):
             _draw_noise(axes, predicted.of(quantity), quantity)
         label_path(axes, run.model, quantity, series.unit)
-    legend_below(figure, max(grid, key=lambda axes: len(axes.get_legend_handles_labels()[0])))
+    legend_below(figure, max(by_group_panels or grid, key=lambda axes: len(axes.get_legend_handles_labels()[0])))
     return figure
