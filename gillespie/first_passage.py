@@ -243,7 +243,7 @@ class FirstPassageSampler:
         self.watch = Watch(np.array(watch), COUNTS + len(process.initial))
         self.first_zero = self.watch.offset + FIRST_ZERO
         self.time_at_zero = self.watch.offset + TIME_AT_ZERO
-        self.in_lanes = bool(process.propensities) and not process.network.events
+        self.in_lanes = bool(process.propensities) and not process.network.events and not process.large
         if self.in_lanes:
             self._loop_address = compile_advance(lane_source(process, watch))
         else:
