@@ -33,7 +33,8 @@ LINKS = {
     "spelled": "written out town by town, with migration",
     "migration": "groups with migration, and two totals that all towns read",
     "ring": "groups with a ring of contacts",
-    "dense": "groups with a dense mixing matrix",
+    "even": "groups with contacts at home, and evenly everywhere else",
+    "dense": "groups with a mixing matrix whose shares all differ",
 }
 SIZES = (300, 10_000)  # people in a town
 EVENTS = 1e6  # in one timed run
@@ -72,6 +73,8 @@ def with_groups(towns: int, size: int, link: str) -> dict:
     if link == "ring":
         rows = {name: {names[k - 1]: 0.1, name: 0.8, following[name]: 0.1} for k, name in enumerate(names)}
         entries["mixing"] = {"town": rows}
+    elif link == "even":
+        entries["mixing"] = {"town": (0.8 * np.eye(towns) + 0.2 / towns).tolist()}
     elif link == "dense":
         away = np.random.default_rng(1).random((towns, towns))
         entries["mixing"] = {"town": (0.8 * np.eye(towns) + 0.2 * away / away.sum(axis=1, keepdims=True)).tolist()}

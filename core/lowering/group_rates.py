@@ -22,8 +22,8 @@ from opioidsim.core.errors import ModelError
 from opioidsim.core.expressions.tree import POPULATION, Expr, count, num, product, total
 
 from .groups import Stratum
-from .mixing import Matrix
-from .parts import split_name
+from .mixing import Matrix, without_common_row
+from .parts import EVERY, split_name
 
 if TYPE_CHECKING:
     from opioidsim.core.model.name_resolution import Names
@@ -41,7 +41,10 @@ class GroupRates:
         self.names = names
         self.groups = names.groups
         self.index = {key: i for i, key in enumerate(compartments)}
-        self.mixing = mixing
+        self.common_rows: dict[str, dict[str, Expr]] = {}
+        self.mixing: dict[str, Matrix] = {}
+        for kind, matrix in mixing.items():
+            self.common_rows[kind], self.mixing[kind] = without_common_row(matrix)
         self.mixed = [kind for kind in self.groups.kinds if kind in mixing]
         self._terms_for_each_compartment = self._count_contact_terms()
         self._mixed_compartments: set[int] = set()
@@ -93,6 +96,7 @@ class GroupRates:
         """Average a compartment's share over a person's contacts, one kind of group after another.
 
         `groups` has a group of each kind that mixes. The first `done` are a contact's, and the rest are the person's.
+        A star in place of the next group asks for only the contacts that all groups of that kind have alike.
         """
         key = (compartment, groups, done)
         if key in self._contact_shares:
@@ -100,13 +104,23 @@ class GroupRates:
         if done == len(groups):
             share = Expr("div", self._sum(compartment, groups), self._size(groups))
         else:
-            terms = []
-            for other, weight in self.mixing[self.mixed[done]][groups[done]].items():
-                theirs = (*groups[:done], other, *groups[done + 1 :])
-                terms.append(product(weight, self._among_contacts(compartment, theirs, done + 1)))
-            share = total(*terms)
+            kind = self.mixed[done]
+            if groups[done] == EVERY:
+                share = total(*self._weighted(self.common_rows[kind], compartment, groups, done))
+            else:
+                terms = self._weighted(self.mixing[kind][groups[done]], compartment, groups, done)
+                if self.common_rows[kind]:
+                    terms.append(self._among_contacts(compartment, _with_group(groups, done, EVERY), done))
+                share = total(*terms)
         self._contact_shares[key] = share
         return share
+
+    def _weighted(self, row: Mapping[str, Expr], compartment: int, groups: Stratum, done: int) -> list[Expr]:
+        """Write a term for each group in one row of the mixing."""
+        return [
+            product(weight, self._among_contacts(compartment, _with_group(groups, done, other), done + 1))
+            for other, weight in row.items()
+        ]
 
     def _counts(self, compartment: int, tags: Stratum) -> list[Expr]:
         return [count(self.species(compartment, stratum)) for stratum in self.groups.covered(self.groups.select(tags))]
@@ -133,3 +147,7 @@ class GroupRates:
             return Expr("div", self._sum(self.index[key], self.groups.tags(selection)), POPULATION)
         stratum = self.groups.moved(stratum, selection)
         return self.at(self.names.parameter_in(key, stratum), stratum)
+
+
+def _with_group(groups: Stratum, place: int, group: str) -> Stratum:
+    return (*groups[:place], group, *groups[place + 1 :])

@@ -6,8 +6,9 @@ adds up to 1. A share may be a formula in constants, such as "1 - travel", which
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from opioidsim.core.errors import ModelError, shorten, suggest
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 Matrix = dict[str, dict[str, Expr]]
 
 _ROW_TOLERANCE = 1e-6  # shares are typed with a limited number of digits, so a row may miss 1 by this much
+_MANY_GROUPS = 20
+_number = functools.lru_cache(maxsize=1_024)(num)  # a large matrix has the same few shares many times over
 _NUDGE = 0.0123  # how far a parameter is moved, to see whether a row's total depends on it
 
 
@@ -32,11 +35,11 @@ def read_mixing(declared: Mapping[str, Any], names: Names, origins: Origins) -> 
     for kind, rows in declared.items():
         with origins.errors_at("mixing", kind):
             names.groups.check_kind(kind)
-            groups = list(names.groups.shares[kind])
+            groups = names.groups.shares[kind]
             rows_by_key = _by_key(rows, groups, "row")
             missing = set(groups) - {group for group, _ in rows_by_key.values()}
             if missing:
-                raise ModelError(f"has no row for {min(missing, key=groups.index)}. Add one.")
+                raise ModelError(f"has no row for {next(group for group in groups if group in missing)}. Add one.")
         matrix: Matrix = {}
         for key, (group, row) in rows_by_key.items():
             with origins.errors_at("mixing", kind, key):
@@ -45,7 +48,34 @@ def read_mixing(declared: Mapping[str, Any], names: Names, origins: Origins) -> 
     return matrices
 
 
-def _by_key(entries: Any, groups: Sequence[str], what: str) -> dict[str, tuple[str, Any]]:
+def without_common_row(matrix: Matrix) -> tuple[dict[str, Expr], Matrix]:
+    """Split a large matrix into the contacts that every group has alike, and what is left of each row.
+
+    A common way to link many towns is to give each some contacts everywhere, and the rest at home. That matrix has no
+    zeros, but each row is the same row plus one share. The common row is added up once for all towns, so the work is
+    in proportion to the towns, and not to their square. A matrix that would not gain from this is left whole.
+    """
+    rows = list(matrix.values())
+    if len(rows) < _MANY_GROUPS:
+        return {}, matrix
+    common = {}
+    for other in rows[0]:
+        column = [row.get(other, ZERO) for row in rows]
+        if all(entry.op == "num" for entry in column):
+            share = min(column, key=lambda entry: entry.value)
+            if share != ZERO and column.count(share) > len(rows) / 2:
+                common[other] = share
+    left = {}
+    for group, row in matrix.items():
+        left[group] = {
+            other: num(share.value - common[other].value) if other in common else share
+            for other, share in row.items()
+            if share != common.get(other)
+        }
+    return common, left
+
+
+def _by_key(entries: Any, groups: Collection[str], what: str) -> dict[str, tuple[str, Any]]:
     """Pair each entry of a list, or of a table by group, with its group. The keys are those of the model file."""
     if isinstance(entries, Mapping):
         for group in entries:
@@ -57,10 +87,10 @@ def _by_key(entries: Any, groups: Sequence[str], what: str) -> dict[str, tuple[s
     return {str(place): pair for place, pair in enumerate(zip(groups, entries, strict=True))}
 
 
-def _read_row(group: str, row: Any, groups: Sequence[str], names: Names) -> dict[str, Expr]:
+def _read_row(group: str, row: Any, groups: Collection[str], names: Names) -> dict[str, Expr]:
     shares = {}
     for other, share in _by_key(row, groups, "share").values():
-        formula = names.constant_formula(share) if isinstance(share, str) else num(share) if share else ZERO
+        formula = names.constant_formula(share) if isinstance(share, str) else _number(share)
         if formula != ZERO:
             shares[other] = formula
     numbers = _in_numbers(shares, names.constants)

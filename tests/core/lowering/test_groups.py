@@ -184,3 +184,15 @@ def test_a_likely_mistake_is_seen_through_the_groups(rate, message):
             parameters={"beds": {"value": {"young": 20, "old": 30}}},
             transitions={"treat": {"from": "A", "to": "R", "rate": rate}},
         )
+
+
+@pytest.mark.parametrize("irregular", [0, 3, 25])
+def test_many_towns_with_contacts_in_common_mix_as_their_matrix_says(irregular):
+    rng = np.random.default_rng(irregular)
+    towns, ages = [f"t{i}" for i in range(25)], np.array([[0.8, 0.2], [0.1, 0.9]])
+    matrix = 0.7 * np.eye(25) + 0.3 * rng.dirichlet(np.ones(25))
+    matrix[:irregular] = rng.dirichlet(np.ones(25), irregular)
+    network = sis("A", groups={"town": towns} | AGE, mixing={"town": matrix, "age": ages}).network()
+    s, a = counts = rng.random((2, 25, 2))
+    found = network.rates(0.0, counts.ravel())[:50].reshape(25, 2)
+    np.testing.assert_allclose(found, matrix @ (a / (s + a)) @ ages.T, rtol=1e-13)
