@@ -11,13 +11,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from opioidsim.core.engine import Engine, Problem, Sample
+from opioidsim.core.engine import Engine
 from opioidsim.core.errors import SettingsError, shorten
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.compartmental import Model, require_people
 from opioidsim.core.parallel import Progress
+from opioidsim.core.problem import Problem, Sample
 from opioidsim.core.results.histories import Log
-from opioidsim.core.results.run import Paths
+from opioidsim.core.results.paths import Paths
 from opioidsim.core.seeds import replicate_seed
 from opioidsim.core.validate import history_setting, positive_number
 from opioidsim.core.workload import Workload

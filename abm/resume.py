@@ -11,11 +11,11 @@ import inspect
 
 import numpy as np
 
-from opioidsim.core.engine import Problem
 from opioidsim.core.errors import SettingsError, warn
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.tree import total
 from opioidsim.core.model.compartmental import Model, require_people
+from opioidsim.core.problem import Problem
 from opioidsim.core.results.log import Log, Resumed
 from opioidsim.core.results.stays import NONE, find_stays
 from opioidsim.core.seeds import replicate_seed

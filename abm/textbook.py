@@ -13,11 +13,12 @@ from dataclasses import dataclass
 import mesa
 import numpy as np
 
-from opioidsim.core.engine import Engine, Problem
+from opioidsim.core.engine import Engine
 from opioidsim.core.errors import ModelError
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.compartmental import require_people
 from opioidsim.core.model.reaction_network import ReactionNetwork
+from opioidsim.core.problem import Problem
 from opioidsim.core.typing import Floats, Ints
 from opioidsim.core.validate import fraction
 from opioidsim.core.workload import Workload

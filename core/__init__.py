@@ -7,8 +7,10 @@ To follow a model from its file to a result, read in this order:
 
 1. `models/` has the models that come with the package, as TOML files. Begin with `spar.toml`.
 2. `model/` reads and checks such a file, and turns it into a reaction network: species, stoichiometry, propensities.
+   On the way, `lowering/` writes out its groups and tables.
 3. `expressions/` parses a rate such as "beta * A" into a tree, evaluates it, and bounds it.
-4. `engine.py` is the interface of an engine, which turns a reaction network into paths of counts.
+4. `engine.py` is the interface of an engine, which turns a reaction network into paths of counts. `problem.py` has
+   what an engine is given, and `legs.py` runs interventions on one that knows of none.
 5. `seeds.py` gives each replicate its random stream.
 6. `results/` has `Run`, which is what a user gets back.
 
@@ -20,6 +22,7 @@ That is all that the textbook engines need. The fast engines also use:
 
 The rest can be read as it is needed:
 
+- `data/` reads dates, spreadsheets and edge lists, as people save them.
 - `store/` saves a run to disk, and opens it again.
 - `sbml/` reads and writes models in the Systems Biology Markup Language.
 - `errors.py` has the exceptions, and `validate.py` checks the arguments that a user passes.

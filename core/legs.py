@@ -15,7 +15,7 @@ from .errors import LimitError
 from .expressions.tree import TIME, name, total
 from .lowering.interventions import Jump
 from .model.reaction_network import ReactionNetwork
-from .results.run import Paths
+from .results.paths import Paths
 from .typing import Floats, Ints
 
 # It simulates one leg: from a network, its starting counts and some output times, to one replicate's paths.

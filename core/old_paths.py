@@ -77,7 +77,7 @@ MOVED = {
     "core.catalogue": "core.model.catalogue",
     "core.codegen": "core.compile.codegen",
     "core.display": "core.results.display",
-    "core.edges": "core.model.edge_list",
+    "core.edges": "core.data.edge_list",
     "core.ensembles": "core.results.statistics",
     "core.entry": "core.model.schema_base",
     "core.evaluate": "core.expressions.evaluate",
@@ -157,7 +157,7 @@ MOVED = {
 RENAMED = {"BaseModel": "AbstractModel", "Network": "ReactionNetwork"}
 
 # Small helpers that left their modules for one of these.
-_SHARED_HOMES = ("core.validate", "core.typing")
+_SHARED_HOMES = ("core.validate", "core.typing", "core.results.paths", "core.lowering.starts")
 
 
 def find_moved_name(old_module: str, name: str) -> Any:

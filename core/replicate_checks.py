@@ -19,7 +19,7 @@ import numpy as np
 
 from .errors import EngineError, RateError, shorten, warn
 from .model.reaction_network import ReactionNetwork
-from .results.run import Paths
+from .results.paths import Paths
 from .typing import Floats
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from opioidsim.core.lowering.outputs import discounted_time
 from opioidsim.core.parallel import Progress
 from opioidsim.core.rates.triggers import settle
-from opioidsim.core.results.run import Paths
+from opioidsim.core.results.paths import Paths
 from opioidsim.core.typing import Floats, Ints
 
 from .interventions.table import Jumps

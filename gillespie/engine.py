@@ -8,10 +8,11 @@ imported only when one is about to run.
 from dataclasses import dataclass
 from typing import Any
 
-from opioidsim.core.engine import Engine, Problem, Sample
+from opioidsim.core.engine import Engine
 from opioidsim.core.errors import SettingsError
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.parallel import Progress, run_batches, split
+from opioidsim.core.problem import Problem, Sample
 from opioidsim.core.rates.graph import is_large
 from opioidsim.core.rates.pulses import check_pulses
 from opioidsim.core.validate import choice, positive_number

@@ -9,7 +9,7 @@ import numpy as np
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.rates.graph import is_large
 from opioidsim.core.rates.kinetics import Kinetics
-from opioidsim.core.results.run import Paths
+from opioidsim.core.results.paths import Paths
 from opioidsim.core.seeds import replicate_rng_states
 from opioidsim.core.typing import Floats, Ints
 

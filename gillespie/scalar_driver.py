@@ -19,7 +19,7 @@ from opioidsim.core.compile.numba_tools import entry_point, inline, spliced
 from opioidsim.core.compile.references import by_reference
 from opioidsim.core.machine import without_garbage_collection
 from opioidsim.core.parallel import CANCEL, DONE
-from opioidsim.core.results.run import Paths
+from opioidsim.core.results.paths import Paths
 from opioidsim.core.typing import Floats
 
 from .arrays import (

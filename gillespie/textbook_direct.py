@@ -13,8 +13,9 @@ D. T. Gillespie (1977). Exact stochastic simulation of coupled chemical reaction
 
 import numpy as np
 
-from opioidsim.core.engine import Engine, Problem
+from opioidsim.core.engine import Engine
 from opioidsim.core.model.reaction_network import ReactionNetwork
+from opioidsim.core.problem import Problem
 from opioidsim.core.typing import Floats, Ints
 
 

@@ -12,13 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opioidsim.core.engine import Engine, Problem, Sample
+from opioidsim.core.engine import Engine
 from opioidsim.core.errors import EngineError, LimitError, ModelError, SettingsError
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.model.compartmental import require_people
 from opioidsim.core.parallel import Progress
+from opioidsim.core.problem import Problem, Sample
 from opioidsim.core.rates.kinetics import MAX_COUNT
-from opioidsim.core.results.run import Paths, Run
+from opioidsim.core.results.paths import Paths
+from opioidsim.core.results.run import Run
 from opioidsim.core.seeds import name_key
 from opioidsim.core.workload import Workload
 

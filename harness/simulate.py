@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from opioidsim.core.engine import Engine, Problem
+from opioidsim.core.engine import Engine
 from opioidsim.core.errors import SettingsError
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import ModelLike, as_model
 from opioidsim.core.parallel import Progress
+from opioidsim.core.problem import Problem
 from opioidsim.core.results.checkpoint import Checkpoint
 from opioidsim.core.results.run import Run
 from opioidsim.core.seeds import resolve_seed

@@ -4,10 +4,11 @@ import functools
 import math
 from dataclasses import dataclass, replace
 
-from opioidsim.core.engine import Engine, Problem, Sample
+from opioidsim.core.engine import Engine
 from opioidsim.core.errors import warn
 from opioidsim.core.parallel import Progress
-from opioidsim.core.results.run import Paths
+from opioidsim.core.problem import Problem, Sample
+from opioidsim.core.results.paths import Paths
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ import numpy as np
 
 from opioidsim.core.errors import OpioidsimError, warn
 from opioidsim.core.model.reaction_network import ReactionNetwork
-from opioidsim.core.results.run import Paths
+from opioidsim.core.results.paths import Paths
 from opioidsim.core.typing import Floats
 
 from .outputs import RunningTotals

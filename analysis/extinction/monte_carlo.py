@@ -12,8 +12,8 @@ from collections.abc import Callable
 import numpy as np
 
 from opioidsim.analysis.estimates import Estimate, positive_mean, wilson
-from opioidsim.core.engine import Problem
 from opioidsim.core.errors import LimitError
+from opioidsim.core.problem import Problem
 from opioidsim.core.results.histories import Log
 from opioidsim.core.typing import Floats
 from opioidsim.gillespie.engine import SSA

@@ -12,8 +12,6 @@ stop and name the option that settles it. Every file passes through these module
 
 For a model, `inline` replaces each `file` by its numbers. `selection` picks the rows and the column, with the help of
 `side_by_side`. Then `parameters` and `row_times` make a parameter of them, and `groups` makes groups and their mixing.
+
+A contact network is read by `edge_list`, and `edge_file` works out how its file is laid out.
 """
-
-from .inline import inline_files
-
-__all__ = ["inline_files"]

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from opioidsim.core.errors import ModelError, shorten, suggest
 from opioidsim.core.expressions.tree import POPULATION, ZERO, Expr, count, num, product
-from opioidsim.core.model.reaction_network import Reaction
+from opioidsim.core.lowering.reactions import Reaction
 
 from .group_rates import GroupRates
 from .groups import Stratum

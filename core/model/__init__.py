@@ -16,8 +16,9 @@ Read these first, in this order:
 
 The others can be read when they are needed:
 
-- Parts of `Model`: `first_cases`, `editable` (the `with_` methods), `likely_mistakes` and `describe`.
-- Files: `catalogue` (`load`), `toml_file`, `toml_lines` (the line of an error) and `edge_list`.
+- Parts of `Model`: `declared` (its entries), `editable` (the `with_` methods), `first_cases`, `likely_mistakes` and
+  `describe`.
+- Files: `catalogue` (`load`), `toml_file` and `toml_lines` (the line of an error).
 - Models from SBML: `reaction_model`.
 - What analyses ask of a model: `selection` (compartments and outputs), `varied_inputs` (parameters to vary) and
   `policy` (scenarios).

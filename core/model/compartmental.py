@@ -9,20 +9,19 @@
 5. `likely_mistakes` warns of what is valid but is rarely meant.
 
 `Model.network` then makes one reaction of each of those. With x people in its source, the propensity is `rate * x`.
-With no source, it is `rate * N`. The `with_` methods, which make changed copies, are in `editable`.
+With no source, it is `rate * N`. The properties that read a model's entries are in `declared`, and the
+`with_` methods, which make changed copies, are in `editable`.
 """
 
 import functools
 from collections.abc import Mapping
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any, Self
 
 from pydantic import ValidationError
 
-from opioidsim.core.data.calendar import Calendar
 from opioidsim.core.data.inline import inline_files
-from opioidsim.core.errors import ModelError, shorten, suggest, warn
+from opioidsim.core.errors import ModelError, shorten, warn
 from opioidsim.core.lowering.expansion import Expansion
 from opioidsim.core.lowering.parts import parts_of, widest_first
 from opioidsim.core.lowering.starts import Starts, default_population
@@ -30,15 +29,14 @@ from opioidsim.core.machine import without_garbage_collection
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import joined
 
-from . import describe, first_cases, schema_base
-from .base import AbstractModel, Arrow, Table
+from . import first_cases, schema_base
+from .base import AbstractModel
 from .editable import EditableModel
 from .likely_mistakes import Mistake, calendar_year_as_horizon, find_mistakes, looks_like_year
 from .name_resolution import Names, Origins
 from .reaction_network import ReactionNetwork
-from .schema import Compartment, Declaration, Parameter, Transition
-from .schema_agents import Agents, Contacts
-from .schema_policy import Intervention, Output
+from .schema import Declaration
+from .schema_agents import Contacts
 
 
 class Model(EditableModel):
@@ -111,10 +109,6 @@ class Model(EditableModel):
     >>> round(float(run["A"][0, -1]))
     7500
     """
-
-    declaration: Declaration  # the entries, as they were given
-    origins: Origins  # the file that each entry came from
-    names: Names  # the rates, with every name resolved
 
     def __init__(self, **declaration: Any) -> None:
         self._declare(declaration, origins=None)
@@ -211,12 +205,7 @@ class Model(EditableModel):
         if declaration.agents.network is not None:
             self._check_contacts(declaration.agents.network, origins)
 
-    # `_declare` fills in these two. A model that has been unpickled works them out again.
-
-    @functools.cached_property
-    def expansion(self) -> Expansion:
-        """The model written out for each of its groups, from which its networks are made."""
-        return Expansion(self.declaration, self.names, self.origins)
+    # `_declare` fills in this and `expansion`. A model that has been unpickled works them out again.
 
     @functools.cached_property
     def _starts(self) -> Starts:
@@ -271,90 +260,9 @@ class Model(EditableModel):
             self._warn_once(calendar_year_as_horizon("The time ", until))
 
     @property
-    def compartments(self) -> Mapping[str, Compartment]:
-        """Each `Compartment` by its name, in the order declared."""
-        return MappingProxyType(self.declaration.compartments)
-
-    @property
-    def parameters(self) -> Mapping[str, Parameter]:
-        """Each `Parameter` by its name. For the bare numbers, see `constants`."""
-        return MappingProxyType(self.declaration.parameters)
-
-    @property
-    def transitions(self) -> Mapping[str, Transition]:
-        """Each `Transition` by its name, in the order declared."""
-        return MappingProxyType(self.declaration.transitions)
-
-    @property
-    def interventions(self) -> Mapping[str, Intervention]:
-        """Each `Intervention` by its name, in the order declared."""
-        return MappingProxyType(self.declaration.interventions)
-
-    @property
-    def outputs(self) -> Mapping[str, Output]:
-        """Each `Output` by its name, in the order declared."""
-        return MappingProxyType(self.declaration.outputs)
-
-    @property
-    def groups(self) -> Mapping[str, Mapping[str, float]]:
-        """For each kind of group, each group's share of the people at the start."""
-        return {kind: dict(shares) for kind, shares in self.names.groups.shares.items()}
-
-    @functools.cached_property
-    def has_parts(self) -> bool:
-        """Whether compartments or transitions are run as several parts, with names such as "A[young]"."""
-        return self.declaration.has_parts
-
-    @property
-    def calendar(self) -> Calendar:
-        """The place of the model's time on the calendar. It is `known` only if the model has an `origin`."""
-        return self.names.calendar
-
-    @property
-    def intervention_times(self) -> list[float]:
-        """The times at which any intervention happens, in order."""
-        happening = self.expansion.interventions if self.held_at is None else ()
-        return sorted({time for intervention in happening for time in intervention.times})
-
-    @property
-    def agents(self) -> Agents:
-        """The `[agents]` table, with the attributes `stay`, `traits` and `network`."""
-        return self.declaration.agents
-
-    @property
-    def constants(self) -> Mapping[str, float]:
-        """The value of each parameter that is a plain number. One by group has a name for each, as in "mu[old]"."""
-        return MappingProxyType(self.names.constants)
-
-    @property
-    def ranges(self) -> dict[str, tuple[float, float]]:
-        """The lowest and the highest plausible value of each parameter that declares a `range`."""
-        ranges: dict[str, tuple[float, float]] = {}
-        for key, parameter in self.parameters.items():
-            if parameter.range:
-                ranges |= dict.fromkeys(parts_of(key, self.constants) or [key], parameter.range)
-        return ranges
-
-    @property
-    def labels(self) -> dict[str, str]:
-        """The label of each compartment, or its name if it has no label."""
-        return {key: compartment.label or key for key, compartment in self.compartments.items()}
-
-    @functools.cached_property
-    def closed(self) -> bool:
-        """Whether the number of people never changes, since everyone who moves has both a source and a target."""
-        return self.declaration.closed
-
-    @property
     def settable_starts(self) -> list[str]:
         """The compartments whose start can be varied alone. In a closed model, another must start with the rest."""
         return self._starts.settable()
-
-    @property
-    def agent_features(self) -> list[str]:
-        """A phrase for each feature that only the agents engine sees: agent rates, stays, traits and contacts."""
-        personal = [key for key, transition in self.transitions.items() if transition.agent_rate is not None]
-        return [f"agent_rate of {key}" for key in personal] + self.agents.describe()
 
     def __eq__(self, other: object) -> bool:
         keys = ("declaration", "held_at", "start")
@@ -366,24 +274,6 @@ class Model(EditableModel):
     def __repr__(self) -> str:
         by = f" by {joined(list(self.groups))}" if self.declaration.groups else ""
         return f"<Model {self.name!r}: {', '.join(self.compartments)}{by}; {len(self.transitions)} transitions>"
-
-    def course_compartments(self, trait: str) -> list[str]:
-        """List the compartments that make up a course, for a trait that is drawn anew for each.
-
-        Parameters
-        ----------
-        trait : str
-            The name of a trait.
-
-        Returns
-        -------
-        list of str
-            The compartment that its `per` names, or else those of the drug that it names. With no `per`, none.
-        """
-        if trait not in self.agents.traits:
-            raise ModelError(f"{self.source}: unknown trait {shorten(trait)}. {suggest(trait, self.agents.traits)}")
-        per = self.agents.traits[trait].per
-        return [] if per is None else self.declaration.courses[per]
 
     def initial_counts(self, population: int) -> Floats:
         """Work out the declared start, before it is rounded to whole people.
@@ -476,37 +366,6 @@ class Model(EditableModel):
             interventions=expansion.interventions,
             tallies=expansion.tallies,
         )
-
-    def equations(self) -> dict[str, str]:
-        """Write out the ODE that follows from the transitions.
-
-        Returns
-        -------
-        dict of str to str
-            For each compartment, the formula for the rate of change of its share of N. With groups, there is one for
-            each part, and the mixing is written out.
-        """
-        return describe.equations_of_parts(self.expansion) if self.has_parts else describe.equations(self.declaration)
-
-    def tables(self) -> list[Table]:
-        """Write out the compartments, the parameters and the transitions, as `opioidsim show` prints them.
-
-        Returns
-        -------
-        list of (headings, rows)
-            Three tables, in which every cell is text, and one each for any groups, interventions and outputs.
-        """
-        return describe.tables(self.declaration)
-
-    def arrows(self) -> list[Arrow]:
-        """List the arrows that `plot_diagram` draws.
-
-        Returns
-        -------
-        list of Arrow
-            For each transition, a named tuple of its `source`, its `target`, the text of its `rate`, and `replace`.
-        """
-        return describe.arrows(self.declaration)
 
 
 def require_people(model: AbstractModel) -> Model:

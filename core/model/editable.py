@@ -10,13 +10,13 @@ import re
 from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, Self
 
+from opioidsim.core.data.edge_list import graph_table
 from opioidsim.core.errors import ModelError, shorten, suggest
 from opioidsim.core.lowering.groups import Groups
 from opioidsim.core.lowering.parts import split_name, widest_first
 from opioidsim.core.lowering.starts import by_group
 
-from .base import AbstractModel
-from .edge_list import graph_table
+from .declared import DeclaredModel
 from .first_cases import number_first_cases
 from .name_resolution import Origins
 from .schema import Parameter
@@ -36,7 +36,7 @@ def earlier_name(key: str, taken: Container[str]) -> str:
     return name
 
 
-class EditableModel(AbstractModel):
+class EditableModel(DeclaredModel):
     """A model that is changed by editing its tables. `Model` is the only one."""
 
     @abc.abstractmethod

@@ -28,11 +28,12 @@ from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.parse import parse
 from opioidsim.core.expressions.rounding import without_overflow
 from opioidsim.core.expressions.tree import ONE, Expr, count, name, num, product
+from opioidsim.core.lowering.reactions import Event, Reaction
 from opioidsim.core.sbml import describe
 from opioidsim.core.typing import Floats
 
 from .base import AbstractModel, Arrow, Table
-from .reaction_network import Event, Reaction, ReactionNetwork
+from .reaction_network import ReactionNetwork
 
 _SCALE = "(scale)"  # the name of the factor s among a network's values. No SBML id has brackets
 _ROUNDING_ERROR = 1e-14  # the relative error left in a whole amount that was divided by a size and multiplied back

@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from opioidsim.core.data.edge_list import read_edges
 from opioidsim.core.data.inline import FILE_KEYS, entries_with_files, inline_files, path_from
 from opioidsim.core.errors import ModelError, RateError, shorten, suggest
 from opioidsim.core.lowering.schema import are_people
@@ -27,7 +28,6 @@ from opioidsim.core.textfiles import read_text
 
 from .base import AbstractModel
 from .compartmental import Model
-from .edge_list import read_edges
 from .first_cases import number_first_cases
 from .name_resolution import Origins
 from .schema import FORMAT, as_table

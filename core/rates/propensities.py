@@ -14,7 +14,8 @@ from opioidsim.core.compile.rate_functions import python_rates, rates_source
 from opioidsim.core.expressions.evaluate import evaluate_all
 from opioidsim.core.expressions.rounding import with_exact_ties
 from opioidsim.core.expressions.tree import ZERO, Expr, count, num
-from opioidsim.core.model.reaction_network import Reaction, ReactionNetwork
+from opioidsim.core.lowering.reactions import Reaction
+from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.typing import Floats
 
 from .structure import separate_constants

@@ -14,7 +14,8 @@ import numpy as np
 
 from opioidsim.core.expressions.interval_arithmetic import Interval, enclose_all
 from opioidsim.core.expressions.tree import HISTORY_FUNCTIONS, ZERO, Expr, factors
-from opioidsim.core.model.reaction_network import Reaction, ReactionNetwork
+from opioidsim.core.lowering.reactions import Reaction
+from opioidsim.core.model.reaction_network import ReactionNetwork
 
 _ANY_NUMBER = (np.float64(-np.inf), np.float64(np.inf))
 _NOT_NEGATIVE = (np.float64(0), np.float64(np.inf))

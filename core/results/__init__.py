@@ -2,7 +2,8 @@
 
 Read the modules in this order:
 
-1. `run` has `Run`, the result of `simulate` on any engine, and `Paths`, the bare arrays that an engine returns.
+1. `run` has `Run`, the result of `simulate` on any engine. `paths` has the bare arrays that an engine returns, and
+   `checkpoint` the state from which a run is resumed. `about_people` is the part of `Run` that reads histories.
 2. `statistics` summarises a run over its replicates.
 3. `log` is what the agents engine records about individual people, and `histories` has the tables that come from it.
 4. `stays` builds the arrays behind those tables, and `sampling` scales a count in a sample of people up to everyone.

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from opioidsim.core.expressions.tree import Expr, count, name, num, product, total
+from opioidsim.core.lowering.reactions import Reaction
 from opioidsim.core.model.base import Arrow, Table
-from opioidsim.core.model.reaction_network import Reaction, ReactionNetwork
+from opioidsim.core.model.reaction_network import ReactionNetwork
 
 if TYPE_CHECKING:
     from opioidsim.core.model.reaction_model import ReactionModel

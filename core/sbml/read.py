@@ -21,8 +21,8 @@ from typing import Any
 from opioidsim.core.errors import ModelError, suggest
 from opioidsim.core.expressions.parse import check_size
 from opioidsim.core.expressions.tree import ONE, TIME, Expr, count, name, num, product, total
+from opioidsim.core.lowering.reactions import Event
 from opioidsim.core.model.reaction_model import Law, ReactionModel
-from opioidsim.core.model.reaction_network import Event
 
 from .document import open_document, read_document
 from .mathml import read_math

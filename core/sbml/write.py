@@ -25,10 +25,10 @@ from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.tree import POPULATION, TIME, ZERO, Expr, name, num, product
 from opioidsim.core.lowering.expansion import Move
 from opioidsim.core.lowering.parts import split_name
+from opioidsim.core.lowering.reactions import Reaction
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.compartmental import Model
 from opioidsim.core.model.name_resolution import read_formula
-from opioidsim.core.model.reaction_network import Reaction
 from opioidsim.core.textfiles import printable
 
 from . import policy

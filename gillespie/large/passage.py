@@ -13,7 +13,7 @@ import numpy as np
 from opioidsim.core.compile.numba_tools import entry_point, inline, spliced
 from opioidsim.core.compile.references import by_reference
 from opioidsim.core.parallel import CANCEL, DONE, Progress, run_batches, split
-from opioidsim.core.results.run import Paths
+from opioidsim.core.results.paths import Paths
 from opioidsim.core.seeds import replicate_rng_states
 from opioidsim.core.typing import Floats, Ints
 

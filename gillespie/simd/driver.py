@@ -10,7 +10,7 @@ from opioidsim.core.compile.numba_tools import FLOATS, aligned, call, entry_poin
 from opioidsim.core.compile.references import by_reference
 from opioidsim.core.errors import ModelError
 from opioidsim.core.parallel import CANCEL, DONE
-from opioidsim.core.results.run import Paths
+from opioidsim.core.results.paths import Paths
 from opioidsim.core.typing import Floats
 from opioidsim.gillespie.interventions.jumps import run_jumps
 from opioidsim.gillespie.interventions.table import Jumps

@@ -18,7 +18,7 @@ from opioidsim.core.errors import LimitError, OpioidsimError
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.compartmental import Model
 from opioidsim.core.model.reaction_network import ReactionNetwork
-from opioidsim.core.results.run import Paths
+from opioidsim.core.results.paths import Paths
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import joined
 from opioidsim.core.workload import Workload

@@ -11,10 +11,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from opioidsim.core.engine import Engine, Problem
+from opioidsim.core.engine import Engine
 from opioidsim.core.errors import ModelError, SettingsError
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.compartmental import Model
+from opioidsim.core.problem import Problem
 from opioidsim.core.typing import Floats
 
 from .equivalence_tests import CONFIDENCE, DISTANCE_TOLERANCE

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from opioidsim.core.engine import Engine, Problem
+from opioidsim.core.engine import Engine
 from opioidsim.core.errors import EngineError, LimitError, OpioidsimError, SettingsError, warn
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.lowering.parts import by_whole, require_parts
@@ -24,6 +24,7 @@ from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.compartmental import require_people
 from opioidsim.core.model.varied_inputs import Inputs
 from opioidsim.core.parallel import CANCEL, DONE, Progress, batches_of, run_batches
+from opioidsim.core.problem import Problem
 from opioidsim.core.results.run import no_flows
 from opioidsim.core.seeds import replicate_rng_states
 from opioidsim.core.typing import Floats

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import opioidsim as osim
-from opioidsim.core.model.edge_list import read_edges
+from opioidsim.core.data.edge_list import read_edges
 
 PATH_OF_FOUR = {"kind": "edges", "nodes": 4, "edges": [(0, 1), (1, 2), (2, 3)]}
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import opioidsim as osim
-from opioidsim.core.model.edge_list import graph_table, read_edges
+from opioidsim.core.data.edge_list import graph_table, read_edges
 
 PATH = {"kind": "edges", "nodes": 4, "edges": [(0, 1), (1, 2), (2, 3)]}
 WEIGHTED_PATH = PATH | {"weights": [0.5, 0.0, 2.0]}

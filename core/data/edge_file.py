@@ -1,7 +1,7 @@
 """Work out how a file of edges is laid out: its delimiter, its title and headings, and which columns hold what.
 
 Such files come from spreadsheets and from other programs, and each writes them differently. This module cuts
-one into rows and finds its columns. `model/edge_list.py` then makes a contact network of those.
+one into rows and finds its columns. `edge_list.py` then makes a contact network of those.
 """
 
 import csv
@@ -11,8 +11,8 @@ import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .errors import ModelError
-from .textfiles import read_text
+from opioidsim.core.errors import ModelError
+from opioidsim.core.textfiles import read_text
 
 MAX_FILE_BYTES = 20_000_000
 _LINES_TO_SAMPLE = 1_000  # enough to tell the delimiter from

@@ -5,7 +5,7 @@ Each becomes the same `agents.network` table, of the kind "edges", in which the 
     {"kind": "edges", "nodes": 3, "edges": [(0, 1), (1, 2)], "weights": [0.5, 2.0]}
 
 The table has `weights` only if they differ. The model keeps it, so it does not need the file or the graph again.
-`core/edge_file.py` works out how a file is laid out.
+`edge_file` works out how a file is laid out.
 """
 
 import math
@@ -15,7 +15,10 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from opioidsim.core.edge_file import (
+from opioidsim.core.errors import ModelError, shorten, warn
+from opioidsim.core.model.schema_agents import WEIGHT_RULE, is_valid_weight
+
+from .edge_file import (
     NO_VALUE,
     Row,
     as_number,
@@ -24,9 +27,6 @@ from opioidsim.core.edge_file import (
     is_number,
     read_table,
 )
-from opioidsim.core.errors import ModelError, shorten, warn
-
-from .schema_agents import WEIGHT_RULE, is_valid_weight
 
 _MAX_LISTED = 3  # of the lookalike names in one warning
 _UNWEIGHTED = "Every contact counts the same."
