@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import shared
 
 import opioidsim as osim
-from opioidsim.core.data import inline_files
+from opioidsim.core.data.inline import inline_files
 from opioidsim.core.model.name_resolution import Origins
 
 TOWNS = {"town": {"city": 900, "Old Mill": 100}}
