@@ -94,7 +94,7 @@ def scenarios(
     policies : mapping
         Each policy under its name. A policy is a mapping of parameters and starting shares to new values or
         expressions, as in `{"zeta": "2 * zeta"}`. A name may be one group's, as in "gamma[young]". Under a key such
-        as "interventions", it may hold entries to add, change or drop, as `Model.with_entries` takes them. A policy
+        as "interventions", it may hold entries to add, change or drop, as a file that extends the model would. A policy
         may also be another model, or a model's file.
     engine : str or Engine, default "ssa"
         The name of an engine, or an instance of a subclass of `Engine`. An outcome that counts transitions, as the

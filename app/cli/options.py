@@ -24,6 +24,7 @@ ENGINE_NAMES = ", ".join(ENGINES)
 
 _WITH_THOUSANDS = re.compile(r"\d{1,3}(,\d{3})+")
 _NAME_WITH_GROUPS = re.compile(r"(?:\[[^\]]*\]|[^\s,])+")  # only within brackets may it have commas and spaces
+_DATE = re.compile(r"\d{4}-(\d\d?(-\d\d)?|[Qq][1-4])")
 _NUMBER = re.compile(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 Spans = dict[str, tuple[float, float] | None]
@@ -48,6 +49,16 @@ def read_fraction(text: str | float) -> float:
         return float(written[:-1]) / 100 if written.endswith("%") else float(written)
     except ValueError:
         raise typer.BadParameter(f"{text!r} is not a fraction, such as 0.02 or 2%.") from None
+
+
+def read_time(text: str) -> float | str:
+    """Read a number. A date stays as text, for the model to place on its calendar."""
+    if _DATE.fullmatch(text):
+        return text
+    try:
+        return float(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a number, or a date such as 2026-07-01.") from None
 
 
 def number_or_text(text: str) -> float | str:
@@ -119,6 +130,11 @@ def whole_option(help: str) -> Any:
     return Option(parser=read_whole, metavar="N", help=help)
 
 
+def time_option(help: str) -> Any:
+    """Make an option that takes a number or a date."""
+    return Option(parser=read_time, metavar="TIME", help=help)
+
+
 def fraction_option(help: str) -> Any:
     """Make an option that takes a fraction or a percentage."""
     return Option(parser=read_fraction, metavar="X", help=help)
@@ -130,7 +146,7 @@ Changes = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Change a parameter, or a compartment's starting share. Repeatable."),
 ]
 Counts = Annotated[list[str] | None, Option("--count", metavar="NAME=N", help="Start a compartment with N people.")]
-Until = Annotated[float | None, Option(metavar="TIME", help="The horizon, in the model's time unit, or a year.")]
+Until = Annotated[Any, time_option("The horizon, in the model's time unit. With an origin, also a year or a date.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Repeats a result. Without it, one is drawn and printed.")]
 Workers = Annotated[int | None, whole_option("Cores to use; all by default. Results do not depend on it.")]
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler, with the same numbers.")]

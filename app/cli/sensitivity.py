@@ -120,12 +120,12 @@ def outputs_or_default(model: AbstractModel, given: Sequence[str] | None) -> lis
     return list(model.affected or list(by_whole(model.network().species))[:_MOST_DEFAULT_OUTPUTS])
 
 
-def _when(model: AbstractModel, until: float | None) -> str:
+def _when(model: AbstractModel, until: float | str | None) -> str:
     return "at equilibrium" if until is None else f"at {model.time_text(model.model_time(until))}"
 
 
 def _report_indices(
-    model: AbstractModel, method: str, outputs: list[str], until: float | None, options: dict[str, Any]
+    model: AbstractModel, method: str, outputs: list[str], until: float | str | None, options: dict[str, Any]
 ) -> Outputs:
     """Run Sobol's method or PRCC, print a table for each output, and return the files to write."""
     from opioidsim.analysis.sensitivity.prcc import prcc
@@ -160,7 +160,7 @@ def _print_indices(indices: pd.DataFrame, ranges: dict[str, tuple[float, float]]
 
 
 def report_elasticities(
-    model: AbstractModel, outputs: Sequence[str], until: float | None, population: int | None
+    model: AbstractModel, outputs: Sequence[str], until: float | str | None, population: int | None
 ) -> Outputs:
     """Print the elasticities at the time `until`, or at equilibrium if that is None, and return the files to write."""
     import numpy as np

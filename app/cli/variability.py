@@ -63,7 +63,7 @@ def report_variability(
     compartments: Sequence[str],
     spread: float,
     population: int | None,
-    until: float | None,
+    until: float | str | None,
     *,
     groups: bool = False,
 ) -> Outputs:

@@ -20,6 +20,7 @@ from opioidsim.core.data.calendar import Calendar
 from opioidsim.core.errors import SettingsError
 from opioidsim.core.lowering.parts import split_name
 from opioidsim.core.model.base import AbstractModel
+from opioidsim.core.model.compartmental import require_people
 from opioidsim.core.textfiles import printable
 
 # These engines look the same in every figure. Any other takes the next spare colour and marker: see `engine_styles`.
@@ -187,8 +188,12 @@ def time_axis(axes: Any, model: AbstractModel) -> None:
     """Label the horizontal axis as time. With an origin it shows calendar years, although the data stay in t."""
     calendar = model.calendar
     first, last = axes.get_xlim()
-    if not calendar.known or (last - first) * calendar.years_per_unit < _SHORTEST_CALENDAR:
+    if not calendar.known:
         axes.set_xlabel(time_label(model))
+        return
+    if (last - first) * calendar.years_per_unit < _SHORTEST_CALENDAR:
+        origin = str(require_people(model).declaration.origin).removesuffix(".0")
+        axes.set_xlabel(plain(f"Time ({time_units(model)} since {origin})"))
         return
     locator = _YearLocator(calendar)
     axes.xaxis.set_major_locator(locator)

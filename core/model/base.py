@@ -8,6 +8,7 @@ population size and returns the `ReactionNetwork` that an engine runs.
 import abc
 import copy
 import dataclasses
+import datetime
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -146,12 +147,12 @@ class AbstractModel(Shown, abc.ABC):
         Returns
         -------
         float
-            The time t. Without an origin, or if it is none of those, it is returned as it is for the caller to check.
+            The time t. Anything that is none of those is returned as it is, for the caller to refuse.
 
         Raises
         ------
         ModelError
-            If it is text that starts as a date does, but is none.
+            If it is a date, and the model has no origin.
 
         Examples
         --------
@@ -175,7 +176,8 @@ class AbstractModel(Shown, abc.ABC):
         list of float
             The times t.
         """
-        given = np.atleast_1d(np.asarray(whens, dtype=object)) if self.calendar.known else ()
+        is_date = isinstance(whens, list) and len(whens) == 1 and isinstance(whens[0], str | datetime.date)
+        given = np.atleast_1d(np.asarray(whens, dtype=object)) if self.calendar.known or is_date else ()
         try:
             moments = [moment(when) for when in given]
         except ValueError:

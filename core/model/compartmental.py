@@ -32,7 +32,14 @@ from opioidsim.core.validate import joined
 from . import first_cases, schema_base
 from .base import AbstractModel
 from .editable import EditableModel
-from .likely_mistakes import Mistake, calendar_year_as_horizon, find_mistakes, looks_like_year
+from .likely_mistakes import (
+    Mistake,
+    calendar_year_as_horizon,
+    find_mistakes,
+    is_unquoted_year,
+    looks_like_year,
+    unquoted_year,
+)
 from .name_resolution import Names, Origins
 from .reaction_network import ReactionNetwork
 from .schema import Declaration
@@ -249,7 +256,7 @@ class Model(EditableModel):
         return vars(self).setdefault("_slips_said", set())  # pickles hold it under this name
 
     def check_horizon(self, until: float) -> None:
-        """Warn, once, of a horizon that looks like a calendar year, if the model's time is in years.
+        """Warn, once, of a horizon that looks like a calendar year, but is not read as one.
 
         Parameters
         ----------
@@ -258,6 +265,8 @@ class Model(EditableModel):
         """
         if looks_like_year(until, self.time_unit) and not self.calendar.known:
             self._warn_once(calendar_year_as_horizon("The time ", until))
+        if is_unquoted_year(until, self.calendar) and until != self.until:
+            self._warn_once(unquoted_year("The time ", until, self.calendar))
 
     @property
     def settable_starts(self) -> list[str]:

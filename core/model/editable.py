@@ -201,7 +201,7 @@ class EditableModel(DeclaredModel):
         return self._with_entries("transitions", {**(rates or {}), **more}, _set_agent_rate)
 
     def with_entries(self, **sections: Mapping[str, Any]) -> Self:
-        """Copy the model, with entries added to its tables, changed or dropped, as a file that extends it could.
+        """Copy the model, with some entries of its tables added, replaced or dropped.
 
         Parameters
         ----------
@@ -337,6 +337,7 @@ class EditableModel(DeclaredModel):
         """Edit some of the entries of one section, such as "parameters". Their names may have groups in brackets."""
         tables = self.to_dict()
         entries, groups = tables.get(section, {}), Groups(tables.get("groups", {}))
+        changed_groups: dict[str, list[str]] = {}
         for name in widest_first(changes):
             key, tags = (name, ()) if name in entries else split_name(str(name))
             if key not in entries:
@@ -344,6 +345,11 @@ class EditableModel(DeclaredModel):
                 raise ModelError(f"{self.source}: unknown {kind} {shorten(name)}. {suggest(key, entries)}")
             with Origins(self.source).errors_at(section, key):
                 edit(entries[key], groups, groups.select(tags), changes[name])
+            changed_groups.setdefault(key, []).append(groups.key(groups.select(tags)))
+        for key, selections in changed_groups.items():
+            if len(selections) > 1:
+                with Origins(self.source).errors_at(section, key):
+                    groups.keys_by_stratum(selections)  # the order of the changes must not decide where they overlap
         return self.redeclared(tables)
 
 

@@ -10,14 +10,16 @@ rules of thumb, so they lead only to warnings.
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from opioidsim.core.data.calendar import Calendar
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.tree import COMPARISONS, ONE, POPULATION, TIME, ZERO, Expr, count, factors, name
-from opioidsim.core.lowering.parts import parts_of, split_name
+from opioidsim.core.lowering.parts import part_name, parts_of, split_name, split_tags
 
 from .name_resolution import Names, Origins
 from .schema import Declaration
 
 _FIRST_YEAR, _LAST_YEAR = 1900, 2200  # a time between these may be a calendar year
+_NEAR_THE_ORIGIN = 30  # years
 _NO_LIMIT = 1e8  # a limit this high is meant never to be reached
 _LARGEST_OPEN_SHARE = 10.0  # where people arrive, a compartment may grow past N, but hardly past this many times N
 _HALF_A_PERSON = 0.5  # nobody compares a number of people with less than this, unless they mean a share
@@ -60,6 +62,7 @@ def find_mistakes(declaration: Declaration, names: Names, origins: Origins) -> I
     until = names.calendar.time(declaration.until)
     if looks_like_year(until, declaration.time_unit):
         yield calendar_year_as_horizon(f"{origins.where(['until'])}: ", until)
+    yield from _years_without_quotes(declaration, names.calendar, origins)
     checker = _RateChecker(declaration, names.constants, until)
     for key, transition in declaration.transitions.items():
         for field, rates in (("rate", names.rates), ("agent_rate", names.agent_rates)):
@@ -75,6 +78,37 @@ def find_mistakes(declaration: Declaration, names: Names, origins: Origins) -> I
     for key, other in _unlike_ties(names.rates):
         where = origins.where(["transitions", key, "rate"])
         yield Mistake(("tie", key), f"{where}: {_MESSAGES['tie'].format(other=other)}")
+
+
+def _years_without_quotes(declaration: Declaration, calendar: Calendar, origins: Origins) -> Iterator[Mistake]:
+    """Yield each list of times that looks like calendar years, in a model whose bare numbers are days or the like."""
+    if not calendar.known or calendar.counts_months:
+        return
+    times: dict[tuple[str, ...], Any] = {("until",): [declaration.until]}
+    times |= {("interventions", key, "at"): entry.at for key, entry in declaration.interventions.items()}
+    for key, parameter in declaration.parameters.items():
+        for group, value in parameter.given().items():
+            if isinstance(value, dict):
+                times["parameters", part_name(key, split_tags(group))] = value["times"]
+    for path, given in times.items():
+        if all(is_unquoted_year(time, calendar) for time in given):
+            yield unquoted_year(f"{origins.where(path)}: ", given[0], calendar)
+
+
+def is_unquoted_year(time: float | str, calendar: Calendar) -> bool:
+    """Say whether a bare number is a year near the origin, in a model that reads it as so many weeks, days or hours."""
+    if not calendar.known or calendar.counts_months or isinstance(time, str):
+        return False
+    return time % 1 == 0 and abs(time - calendar.start_year) <= _NEAR_THE_ORIGIN
+
+
+def unquoted_year(opening: str, time: float, calendar: Calendar) -> Mistake:
+    """Describe that mistake, in a message that starts with `opening`."""
+    return Mistake(
+        key=("unquoted year", f"{time:g}"),
+        message=f"{opening}{time:g} looks like a calendar year, but it is read as {time:,g} {calendar.unit}s after the "
+        f'origin. For the year, write a date, as in "{time:g}-01-01".',
+    )
 
 
 def _traits_outside_their_course(declaration: Declaration, names: Names, origins: Origins) -> Iterator[Mistake]:

@@ -13,13 +13,14 @@ from typing import Any
 
 from opioidsim.core.errors import ModelError, SettingsError, shorten
 from opioidsim.core.expressions.tree import IDENTIFIER
+from opioidsim.core.lowering.origins import Origins
 from opioidsim.core.lowering.parts import parts_of, split_name
 from opioidsim.core.lowering.wholes import briefly
 
 from .base import AbstractModel
 from .catalogue import load
 from .compartmental import Model
-from .toml_file import locate
+from .toml_file import locate, override_entry
 from .varied_inputs import INITIAL
 
 # A table of changes to the baseline, or a whole model, or the name or path of one.
@@ -70,23 +71,22 @@ def changed(model: AbstractModel, changes: Mapping[str, Any]) -> AbstractModel:
 
 
 def _with_sections(model: AbstractModel, sections: Mapping[str, Mapping[str, Any]]) -> Model:
-    """Add, change or drop entries. TOML has no None, so false drops an entry too."""
+    """Add, change or drop entries, as a file that extends the model would. None drops one, and so does false."""
     if not isinstance(model, Model):
         raise ModelError(f"{model.source}: is a reaction network, so it has no {next(iter(sections))} to change.")
-    edits = {
-        section: {key: None if entry is False else entry for key, entry in entries.items()}
-        for section, entries in sections.items()
-    }
-    declared = model.to_dict().get("interventions", {})
+    tables = model.to_dict()
     weighed = {split_name(name)[0] for output in model.outputs.values() for name in output.per_event}
-    for key, entry in edits.get("interventions", {}).items():
-        if entry is None and key in weighed:
-            entry = {"share": 0}  # an output needs its name, so it stays, and moves nobody
-        if key in declared and isinstance(entry, Mapping) and not {"from", "source"} & set(entry):
-            replaced = ("share", "count") if {"share", "count"} & set(entry) else ()
-            kept = {field: value for field, value in declared[key].items() if field not in replaced}
-            edits["interventions"][key] = kept | dict(entry)
-    return model.with_entries(**edits)
+    for section, changes in sections.items():
+        entries = tables.setdefault(section, {})
+        for key, entry in changes.items():
+            if entry is None or entry is False:
+                # An output needs an intervention's name, so that stays, and moves nobody.
+                entry = {"share": 0} if section == "interventions" and key in weighed else False
+            elif isinstance(entry, Mapping) and not {"from", "source"}.isdisjoint(entry):
+                entries.pop(key, None)  # it is declared afresh
+            with Origins(model.source).errors_at(section, key):
+                override_entry(entries, section, key, dict(entry) if isinstance(entry, Mapping) else entry)
+    return model.redeclared(tables)
 
 
 def scenario_models(baseline: AbstractModel, policies: Any, folder: Path = Path()) -> dict[str, AbstractModel]:

@@ -293,7 +293,7 @@ def _merge_section(merged: _Merged, section: str, entries: Any, origins: Origins
         for key, entry in entries.items():
             old = as_table(section, inherited.get(key, {}))
             with origins.errors_at(section, key):
-                _override(inherited, section, key, entry)
+                override_entry(inherited, section, key, entry)
             if isinstance(old, dict) and isinstance(inherited.get(key), dict):
                 for dropped in old.keys() - inherited[key].keys():
                     merged.files.set_by.pop((section, key, dropped), None)
@@ -316,7 +316,7 @@ def _paths_set_by(section: str, entries: Any) -> Iterator[tuple[str, ...]]:
                 yield section, key, inner_key
 
 
-def _override(entries: dict[str, Any], section: str, key: str, entry: Any) -> None:
+def override_entry(entries: dict[str, Any], section: str, key: str, entry: Any) -> None:
     """Change single keys of an inherited entry, add a new entry, or drop one that is set to false."""
     # A transition with neither end cannot be a new one, so it must be meant as a change.
     has_no_ends = section == "transitions" and isinstance(entry, dict) and "from" not in entry and "to" not in entry
@@ -330,6 +330,10 @@ def _override(entries: dict[str, Any], section: str, key: str, entry: Any) -> No
     if not (isinstance(old, dict) and isinstance(new, dict)):
         entries[key] = new
         return
+    if section == "outputs":  # one new price leaves the others as they were
+        for weights in ("per_event", "per_time"):
+            if isinstance(old.get(weights), dict) and isinstance(new.get(weights), dict):
+                new = new | {weights: _without_false(old[weights] | new[weights])}
     replaced = _replaced_keys(section, old, new)
     entries[key] = {name: value for name, value in old.items() if name not in replaced} | new
 

@@ -60,9 +60,14 @@ class Inputs:
             if name in self.names:
                 raise SettingsError(f"{name} is given twice. Keep one.")
             self.names.append(name)
-        formulas = [key for key in self.names if key not in self._starts and key not in model.constants]
+        parameters = [key for key in self.names if key not in self._starts]
+        # To set "gamma" anew undoes its values by group, so any of those that are inputs must be set anew with it.
+        redeclared = {split_name(key)[0] for key in parameters if key not in model.constants}
+        to_numbers = [key for key in parameters if split_name(key)[0] in redeclared]
         # Any number will do for these, since every point replaces it.
-        self.model = model.with_parameters(dict.fromkeys(formulas, 1.0)) if formulas else model
+        self.model = model.with_parameters(dict.fromkeys(to_numbers, 1.0)) if to_numbers else model
+        if model.has_parts and len(self._starts) > 1:
+            model.with_initial(dict.fromkeys(self._starts.values(), 0.0))  # this refuses groups that overlap
         self.network = self.model.network(population)
 
     def _name_of(self, given: Any, model: AbstractModel, settable: list[str]) -> str:

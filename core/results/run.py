@@ -108,6 +108,8 @@ class Run(AboutPeople):
         vars(self).update({"outputs": {}, **state})
 
     def __getitem__(self, compartment: str) -> np.ndarray:
+        if compartment not in self and compartment in self.outputs:
+            raise UnknownNameError(f"{compartment!r} is an output, not a compartment. Use run.output({compartment!r}).")
         return total_of(self.counts, compartment, "compartment")
 
     def __contains__(self, compartment: object) -> bool:

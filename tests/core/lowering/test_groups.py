@@ -196,3 +196,21 @@ def test_many_towns_with_contacts_in_common_mix_as_their_matrix_says(irregular):
     s, a = counts = rng.random((2, 25, 2))
     found = network.rates(0.0, counts.ravel())[:50].reshape(25, 2)
     np.testing.assert_allclose(found, matrix @ (a / (s + a)) @ ages.T, rtol=1e-13)
+
+
+def test_a_sweep_follows_one_group_beside_the_whole_parameter():
+    """Each group decays at its own rate, so the total has a closed form."""
+    model = osim.Model(
+        groups=AGE,
+        compartments={"A": "rest", "R": 0},
+        parameters={"k": {"value": {"young": 0.5, "old": 0.7}}},
+        transitions={"go": {"from": "A", "to": "R", "rate": "k"}},
+    )
+    table = osim.sweep(model, {"k[young]": [0.1, 0.2], "k": [0.3, 0.3]}, until=1, workers=1)
+    np.testing.assert_allclose(table["A"], 3_000 * np.exp([-0.1, -0.2]) + 7_000 * np.exp(-0.3), rtol=1e-5)
+
+
+@pytest.mark.parametrize("whole", ["zeta", "initial_A"])
+def test_changes_that_overlap_are_refused_in_any_order(whole):
+    with pytest.raises(osim.ModelError, match='with a key "young,north"'):
+        osim.sweep(spar(groups=CROSSED), {f"{whole}[young]": [0.1], f"{whole}[north]": [0.2]}, workers=1)

@@ -95,3 +95,26 @@ def test_a_mistake_is_refused_with_its_line(tmp_path, line, message):
     (tmp_path / "m.toml").write_text(f'extends = "spar"\n{line}\n')
     with pytest.raises(osim.ModelError, match=rf"{message}.*\(at line 2\)$"):
         osim.load(tmp_path / "m.toml")
+
+
+def test_a_scenario_that_changes_one_price_keeps_the_others():
+    cost = {"per_time": {"A": 1, "R": 2}, "per_event": {"go": 5}, "discount": 0.1}
+    policy = {"costlier": {"outputs": {"cost": {"per_time": {"A": 4}}}}}
+    result = osim.scenarios(decay(0.2, outputs={"cost": cost}), policy, "ode", outcomes="cost")
+    assert result.table["averted"].item() == pytest.approx(-3 * 1_000 * (1 - np.exp(-3)) / 0.3)
+
+
+def test_a_bare_year_in_a_model_in_days_is_pointed_out():
+    daily = {"origin": 2020, "time_unit": "day", "until": "2023"}
+    with pytest.warns(osim.OpioidsimWarning, match='2,021 days after the origin.*"2021-01-01"'):
+        decay(0, interventions={"c": {"at": 2021, "from": "A", "to": "R", "share": 1}}, **daily)
+    with pytest.warns(osim.OpioidsimWarning, match="2,024 days after the origin"):
+        osim.simulate(decay(0, **daily), until=2024)
+
+
+@pytest.mark.parametrize("command", ["run", "variability"])
+def test_a_command_takes_a_date(cli, command):
+    code, out, _ = cli([command, "spahr-care", "--set", "places=1000", "--until", "2026-07-01"])
+    assert code == 0 and "t = 0.5 (2026.5)" in out
+    code, _, err = cli([command, "spar", "--until", "2026-07-01"])
+    assert code != 0 and "origin" in err
