@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,7 @@ class Histories:
 
     The tables hold declared names. If the model has groups, each table also has a column for each kind of group, with
     the person's group just before the event, or at the start of the stay, the prescription or their time in the run.
+    `events` also has the group after the event, as in `to_age` beside `age`.
 
     Parameters
     ----------
@@ -88,7 +89,8 @@ class Histories:
         """A row per event, in order, with `replicate`, `time`, `person`, `transition`, `from`, `to` and `replaced_by`.
 
         If the person dies and is replaced, `replaced_by` is the newcomer, and `to` is where the newcomer starts.
-        An intervention has a row for each person whom it moves.
+        An intervention has a row for each person whom it moves. With groups, a column such as `to_age` has the group
+        that goes with `to`: the person's after the event, or the newcomer's. It is missing where `to` is.
         """
         effects = self._effects
         transition = np.concatenate([log.transition for log in self.logs])
@@ -103,6 +105,7 @@ class Histories:
             "replaced_by": pd.arrays.IntegerArray(newcomer, mask=~effects.replaces[transition]),
             **self._labels.groups(self._labels.places[transition]),
         }
+        _add_groups_after(columns, self._labels, effects.targets[transition])
         return pd.DataFrame(columns, copy=False)
 
     @functools.cached_property
@@ -377,6 +380,16 @@ class Histories:
         rows = rows[~spells.initial[rows]]
         rows_then_end = np.append(rows, len(spells.person))
         return rows_then_end[np.searchsorted(rows, spells.first_rows)]
+
+
+def _add_groups_after(columns: dict[str, Any], labels: Labels, targets: np.ndarray) -> None:
+    """Add the groups of the events' targets, as in `to_age`. A name that is taken gets another `to_` in front of it."""
+    for kind, groups in labels.groups(targets).items():
+        name = f"to_{kind}"
+        while name in columns:
+            name = f"to_{name}"
+        groups[targets == NONE] = np.nan
+        columns[name] = groups
 
 
 def _rows_of(replicates: ArrayLike, people: ArrayLike, replicate: int, person: int) -> slice:

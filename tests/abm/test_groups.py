@@ -213,12 +213,39 @@ def test_tables_of_a_hand_written_log():
     assert histories.stays_in("P[old]")["person"].tolist() == [1]
 
 
+def test_an_event_says_which_group_it_leads_to():
+    model = osim.Model(
+        groups=AGES | {"to_age": ["u", "v"]},
+        compartments={"S": "rest", "A": 0.0},
+        transitions={
+            "grow": move("*[young]", "*[old]", 1),
+            "die": move("*[old]", "S[young]", 1, replace=True),
+            "arrive": {"to": "A[old]", "rate": 1},
+            "leave": {"from": "A", "rate": 1},
+        },
+    )
+    number = {reaction.name: j for j, reaction in enumerate(model.network().reactions)}
+    made = [number[name] for name in ("grow[S,young,u]", "die[S,old,u]", "arrive[old,v]", "leave[old,v]")]
+    log = Log(np.array([0]), np.array([1.0, 2, 3, 4]), np.array([0, 0, 2, 2]), np.array(made), np.zeros((3, 0)))
+    groups = Histories(model, [log], 5.0).events.iloc[:, -4:]
+    assert list(groups) == ["age", "to_age", "to_to_age", "to_to_to_age"]  # a kind has taken the name to_age
+    assert groups.astype(object).fillna("-").to_numpy().tolist() == [
+        ["young", "u", "old", "u"],
+        ["old", "u", "young", "u"],
+        ["old", "v", "old", "v"],
+        ["old", "v", "-", "-"],
+    ]
+
+
 @pytest.mark.parametrize("history", [True, 40])
 def test_a_stored_run_has_its_groups(history, tmp_path):
     run = simulate(ageing(), "agents", population=200, until=3, replicates=2, history=history)
     assert run.people.columns[-3:].tolist() == ["age", "group_drug", "risk"]
     run.save(tmp_path / "run")
-    assert_same_run(run, osim.open_run(tmp_path / "run"))
+    opened = osim.open_run(tmp_path / "run")
+    assert_same_run(run, opened)
+    moves = opened.history.query("age != to_age")[["transition", "to_age"]].dropna()
+    assert set(map(tuple, moves.to_numpy())) == {("grow", "old"), ("death", "young")}
 
 
 def test_more_reactions_than_a_short_integer_holds():
