@@ -6,8 +6,10 @@ its own that can fail without ending the command. With `--continue` or `--map` i
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -86,7 +88,8 @@ def analyze(
         from opioidsim.ode.steady_states.continuation import continuation
 
         parameter, span = next(iter(continued_spans.items()))
-        diagram = continuation(model, parameter, span, population=population)
+        with _notes_are_printed():
+            diagram = continuation(model, parameter, span, population=population)
         outputs |= _report_continuation(diagram, names, groups=groups)
     if mapped_spans:
         from opioidsim.analysis.sensitivity.parameter_map import parameter_map
@@ -100,10 +103,22 @@ def analyze(
             progress=not quiet,
         )
         outputs |= _report_map(grid, names, groups=groups)
+        if not until:
+            _print_lost_contacts(model, grid)
     if not continued_spans and not mapped_spans:
         outputs |= _report_long_run(model, names, until, population, groups=groups)
     if outputs:
         write_all(folder, outputs)
+
+
+@contextlib.contextmanager
+def _notes_are_printed() -> Iterator[None]:
+    """Drop the warning of a group that drains away, where the command prints the same words as a result's note."""
+    from opioidsim.ode.steady_states.lost_contacts import DRAINED
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", DRAINED)
+        yield
 
 
 def _shown(model: AbstractModel, *, groups: bool) -> list[str]:
@@ -136,6 +151,30 @@ def _report_map(grid: ParameterMap, compartments: Sequence[str] | None, *, group
     return {"map.csv": grid.frame, "map.png": lambda: grid.plot(compartments)}
 
 
+def _print_lost_contacts(model: AbstractModel, grid: ParameterMap) -> None:
+    """Print the note for the first point of a map of equilibria at which a group has drained away, if any."""
+    import numpy as np
+
+    from opioidsim.core.model.varied_inputs import Inputs
+    from opioidsim.ode.steady_states.lost_contacts import lost_contacts
+
+    inputs = Inputs(model.at_rest(), [str(grid.x.name), str(grid.y.name)], grid.population)
+    network = inputs.network
+    if network.strata == 1:
+        return
+    states = np.array([grid[name].to_numpy().ravel() for name in network.species]).T
+    is_empty = states.reshape(len(states), -1, network.strata).sum(axis=1) == 0
+    _, examples = np.unique(is_empty, axis=0, return_index=True)  # one point for each set of empty groups
+    for point in sorted(examples):
+        row, column = divmod(point, len(grid.x))
+        x, y = grid.x[column], grid.y[row]
+        there = inputs.model_at(np.array([x, y]))
+        note = lost_contacts(there, there.network(grid.population), states[point])
+        if note:
+            say(f"{note} This holds at {grid.x.name} = {x:.6g} and {grid.y.name} = {y:.6g}, and may differ elsewhere.")
+            return
+
+
 def _report_long_run(
     model: AbstractModel,
     compartments: Sequence[str] | None,
@@ -154,14 +193,14 @@ def _report_long_run(
         say(model.name)
     say()
     found: list[Equilibrium] = []
-    with section("No equilibria"):
+    with section("No equilibria"), _notes_are_printed():
         found = equilibria(model, population=population)
         outputs |= _report_equilibria(model, found, population, groups=groups)
     say()
-    with section("No R0"):
-        _print_r0(model, compartments, population)
+    with section("No R0"), _notes_are_printed():
+        _print_r0(model, compartments, population, [equilibrium.note for equilibrium in found])
     say()
-    with section("No elasticities"):
+    with section("No elasticities"), _notes_are_printed() if found else contextlib.nullcontext():
         names = outputs_or_default(model, compartments)
         if found and found[0].stable and until is None and not compartments:  # an empty one has no relative change
             names = [name for name in names if found[0].shares.get(name)] or names
@@ -200,8 +239,10 @@ def _report_equilibria(
     for number, equilibrium in enumerate(found, 1):
         if equilibrium.thresholds:
             say(f"Equilibrium {number} is held in place by {joined(equilibrium.thresholds)}.")
-    if found[0].note:
-        say(found[0].note)
+    notes = [equilibrium.note for equilibrium in found]
+    for note in filter(None, dict.fromkeys(notes)):
+        numbers = [str(number) for number, other in enumerate(notes, 1) if other == note]
+        say(note if len(numbers) == len(found) else f"For equilibrium {joined(numbers)}: {note}")
     return {"equilibria.csv": table_of(_shown(model, groups=True))}
 
 
@@ -233,7 +274,10 @@ def _growing_compartments(model: AbstractModel, population: int | None) -> list[
     return [name for name, (early, late) in counts.items() if late > 1.5 * early > 0]
 
 
-def _print_r0(model: AbstractModel, compartments: Sequence[str] | None, population: int | None) -> None:
+def _print_r0(
+    model: AbstractModel, compartments: Sequence[str] | None, population: int | None, printed: Sequence[str]
+) -> None:
+    """Print R0 with its formula, and its note unless that is among those `printed` already."""
     from opioidsim.core.validate import joined
     from opioidsim.ode.steady_states.r0 import r0
 
@@ -247,3 +291,5 @@ def _print_r0(model: AbstractModel, compartments: Sequence[str] | None, populati
     say(f"R0 = {number.formula}", indent="  ")
     for symbol, formula in number.where.items():
         say(f"{symbol} = {formula}", indent="  ")
+    if number.note and number.note not in printed:
+        say(number.note)

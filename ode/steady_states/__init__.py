@@ -11,7 +11,8 @@ Reading order:
 3. `disease_free.py` finds the state with no cases. `r0.py` works out R0 there, and `r0_formula.py` its formula.
 4. `arclength.py` follows one branch of equilibria as a parameter changes, and `continuation.py` collects them all.
 
-Five modules serve the others. `held.py` holds the rates and deals with interventions, and `groups.py` with empty
-groups. `one_sided.py` takes derivatives where a count is zero, `empty_compartments.py` says what could fill such a
-count, and `averaged_rates.py` gives the rates at a state that a threshold holds in place.
+Six modules serve the others. `held.py` holds the rates and deals with interventions. `groups.py` deals with empty
+groups, and `lost_contacts.py` words the note on one that drains away. `one_sided.py` takes derivatives where a count is
+zero, `empty_compartments.py` says what could fill such a count, and `averaged_rates.py` gives the rates at a state that
+a threshold holds in place.
 """

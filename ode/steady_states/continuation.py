@@ -27,9 +27,9 @@ from opioidsim.core.typing import Floats
 from opioidsim.core.validate import joined
 
 from .arclength import LONGEST, Point, Tracer
-from .equilibria import equilibria
+from .equilibria import held_equilibria
 from .groups import in_empty_groups, read_as_zero
-from .held import check_size, lasting_interventions, left_out
+from .held import check_size, hold, lasting_interventions, left_out
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +66,7 @@ class Continuation(Shown):
         "boundary" a branch leaves the feasible states, at "infinity" it grows without bound, and where it is "lost"
         it could be followed no further.
     note : str
-        What became of the model's interventions, if it has any.
+        What became of any interventions, and which contacts are lost if a group has drained away.
 
     Examples
     --------
@@ -134,6 +134,7 @@ def continuation(
     Branches start from the equilibria at nine values of the parameter, and beside each crossing of branches. A closed
     loop that lies wholly between two of those values is missed: narrow the span to look for one. Equilibria that a
     threshold holds in place are left out, with a warning. Rates that vary in time are held at the model's horizon.
+    If a group that others have contacts with drains away, a warning and the `note` say so.
 
     Parameters
     ----------
@@ -213,13 +214,16 @@ def continuation(
     for number, branch in enumerate(branches):
         branch_rows += [[number, *_row(tracer, point), not point.unstable] for point in branch]
     columns = [parameter, *_shares(network, network.initial)]
+    drained = seeder.note()
+    if drained:
+        warn(drained)
     return Continuation(
         model,
         parameter,
         (low, high),
         branches=pd.DataFrame(branch_rows, columns=["branch", *columns, "stable"]),
         points=pd.DataFrame(special_rows, columns=["kind", *columns]),
-        note=note,
+        note=f"{note} {drained}".strip(),
     )
 
 
@@ -236,24 +240,37 @@ def _note_on_interventions(model: AbstractModel, population: int | None) -> str:
 
 
 class _Seeder:
-    """Finds equilibria from which to start branches. `thresholds` collects what holds any others in place."""
+    """Finds equilibria from which to start branches.
+
+    `thresholds` collects what holds any others in place, and `notes` each one's parameter and note of lost contacts.
+    """
 
     def __init__(self, inputs: Inputs, low: float, high: float) -> None:
         self.inputs = inputs
         self.low = low
         self.high = high
         self.thresholds: set[str] = set()
+        self.notes: list[tuple[float, str]] = []
 
     def at(self, fraction: float) -> list[_Seed]:
         """Return the equilibria that can be followed, at a fraction of the way through the range."""
         population = self.inputs.network.population
-        model = self.inputs.model_at(np.array([self.low + fraction * (self.high - self.low)]))
+        value = self.low + fraction * (self.high - self.low)
+        model, network, _ = hold(self.inputs.model_at(np.array([value])), population=population)
         seeds = []
-        for equilibrium in equilibria(model, population=population):
+        for equilibrium in held_equilibria(model, network):
+            self.notes.append((value, equilibrium.note))
             self.thresholds.update(equilibrium.thresholds)
             if equilibrium.isolated and not equilibrium.thresholds:
                 seeds.append((fraction, population * np.array(list(equilibrium.shares.values()))))
         return seeds
+
+    def note(self) -> str:
+        """Return the first note of lost contacts, and say where it holds unless that is everywhere."""
+        value, first = next(((value, note) for value, note in self.notes if note), (self.low, ""))
+        if all(note == first for _, note in self.notes):
+            return first
+        return f"{first} This holds at {self.inputs.names[0]} = {value:.6g}, and may differ elsewhere in the range."
 
     def beside(self, crossing: Point) -> list[_Seed]:
         """Return the equilibria on both sides of a branch point, among which are those of the other branch."""

@@ -17,6 +17,7 @@ import numpy as np
 
 from opioidsim.core.errors import ModelError, warn
 from opioidsim.core.lowering.parts import totals
+from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.catalogue import ModelLike, as_model
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.model.selection import watched
@@ -27,9 +28,10 @@ from opioidsim.ode.solver.switching import Switching
 from opioidsim.ode.vector_field import Field
 
 from .empty_compartments import must_be_empty_too, not_additive, start_without
-from .groups import Shares, shares_of, without_empty_groups
+from .groups import Shares, in_empty_groups, shares_of, without_empty_groups
 from .held import check_size, hold
 from .long_run import Rest, follow_to_rest
+from .lost_contacts import lost_contacts
 from .newton import MANY_SPECIES, Balance, roots
 from .stability import Stability, sliding_stability, stability
 
@@ -60,7 +62,7 @@ class Equilibrium:
     thresholds : tuple of str, default ()
         The conditions, such as a limit on beds, that hold the state in place.
     note : str, default ""
-        What became of the model's interventions, if it has any.
+        What became of any interventions, and which contacts are lost if a group has drained away.
 
     Examples
     --------
@@ -99,6 +101,9 @@ def equilibria(model: ModelLike, *, at: float | None = None, population: int | N
     its boundary. It stops when a round of starts finds nothing new, and gives the same answer every time. Totals that
     the model conserves, such as a closed population, keep their starting values. Interventions are left out, unless
     they change such a total. A model with many compartments or groups gets fewer starts.
+
+    If a group that others have contacts with drains away, the ODE's path differs from the equilibrium, at which the
+    group is empty. A warning and the `note` then say so.
 
     Parameters
     ----------
@@ -139,8 +144,18 @@ def equilibria(model: ModelLike, *, at: float | None = None, population: int | N
     False 0.0
     """
     model, network, note = hold(as_model(model), at, population)
-    found = find_equilibria(network, model.until, watched(model, network, None) if model.affected else ())
-    found = [dataclasses.replace(equilibrium, note=note) for equilibrium in found]
+    found = held_equilibria(model, network)
+    for drained in dict.fromkeys(equilibrium.note for equilibrium in found if equilibrium.note):
+        warn(drained)
+    return [dataclasses.replace(equilibrium, note=f"{note} {equilibrium.note}".strip()) for equilibrium in found]
+
+
+def held_equilibria(model: AbstractModel, network: ReactionNetwork) -> list[Equilibrium]:
+    """Return the equilibria of a model whose rates are held, stable ones first, each with its note of lost contacts."""
+    found = []
+    for equilibrium in find_equilibria(network, model.until, watched(model, network, None) if model.affected else ()):
+        state = network.population * np.array(list(equilibrium.shares.values()))
+        found.append(dataclasses.replace(equilibrium, note=lost_contacts(model, network, state)))
     for equilibrium in found:
         state = network.population * np.array(list(equilibrium.shares.values()))
         names = not_additive(without_empty_groups(network, state), state, state == 0)
@@ -186,6 +201,16 @@ def find_equilibria(network: ReactionNetwork, horizon: float, cases: Sequence[in
     return search.found
 
 
+def _always_empty(network: ReactionNetwork) -> np.ndarray:
+    """Mark the parts of groups that nobody is ever in: a whole group that stays empty, or an empty closed pool."""
+    empty = np.zeros(len(network.species), dtype=bool)
+    if network.strata > 1:
+        empty[list(in_empty_groups(network, network.initial))] = True
+        for pool in network.closed_pools:
+            empty[pool] |= not network.initial[pool].any()
+    return empty
+
+
 class _Search:
     """The distinct equilibria found so far."""
 
@@ -195,12 +220,14 @@ class _Search:
         self.found: list[Equilibrium] = []
         species = len(network.species)
         self.states = np.empty((0, species))
+        self.always_empty = _always_empty(network)
         self.is_large = species > MANY_SPECIES
         many = _MANY_WITH_GROUPS if network.strata > 1 else MANY_SPECIES
         self.starts = int(np.clip(STARTS * (many / species) ** 2, _FEWEST_STARTS, STARTS))
 
     def add(self, state: Floats, verdict: Stability | None = None, thresholds: tuple[str, ...] = ()) -> None:
         """Keep a root if it is new. One that `thresholds` hold in place comes with its `verdict` on stability."""
+        state = np.where(self.always_empty, 0.0, state)  # Newton's method leaves its rounding there
         if np.isclose(self.states, state, rtol=1e-5, atol=1e-12 * self.size).all(axis=1).any():
             return
         if verdict is None:

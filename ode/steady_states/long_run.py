@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opioidsim.core.errors import ModelError, OpioidsimError
+from opioidsim.core.errors import ModelError, OpioidsimError, warn
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.model.reaction_network import ReactionNetwork
 from opioidsim.core.rates.reachability import without_idle_reactions
@@ -21,6 +21,7 @@ from opioidsim.ode.solver.lsoda import Solver, solving
 from opioidsim.ode.solver.regime import Regime
 
 from .held import check_size
+from .lost_contacts import lost_contacts
 from .newton import Balance, SlidingBalance, roots
 from .stability import Stability, sliding_stability, stability
 
@@ -108,7 +109,7 @@ def stable_rest(model: AbstractModel, network: ReactionNetwork, otherwise: str) 
     """The stable equilibrium that the start reaches, or an error that ends with the advice `otherwise`.
 
     `network` has the model's rates as they are held from its horizon on. Up to there, the path follows them in time,
-    and meets any interventions.
+    and meets any interventions. If a group that others have contacts with drains away, a warning or the error says so.
     """
     if network.events:
         raise ModelError(f"{model.source}: has events, so its rates alone do not fix an equilibrium. {otherwise}")
@@ -116,8 +117,12 @@ def stable_rest(model: AbstractModel, network: ReactionNetwork, otherwise: str) 
     varying = model.network(network.population)
     if varying.varies_with_time or varying.interventions:
         network = dataclasses.replace(network, initial=integrate(varying, np.array([model.until])).counts[:, 0, 0])
-    rest, _ = follow_to_rest(network, model.until)
+    rest, visited = follow_to_rest(network, model.until)
+    drained = lost_contacts(model, network, visited[-1] if rest is None else rest.state)
     if rest is None or not rest.stability.stable:
         cause = "its path does not come to rest" if rest is None else "its path ends where a push would not die away"
-        raise ModelError(f"{model.source}: reaches no stable equilibrium from its start: {cause}. {otherwise}")
+        advice = f"{drained} {otherwise}".strip()
+        raise ModelError(f"{model.source}: reaches no stable equilibrium from its start: {cause}. {advice}")
+    if drained:
+        warn(drained)
     return rest

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from opioidsim.core.errors import ModelError
+from opioidsim.core.errors import ModelError, warn
 from opioidsim.core.lowering.wholes import briefly
 from opioidsim.core.model.catalogue import ModelLike, as_model
 from opioidsim.core.model.reaction_network import ReactionNetwork
@@ -29,6 +29,7 @@ from .averaged_rates import averaged
 from .disease_free import check_additive, slopes_per_case, with_stages
 from .groups import names_of, shares_of
 from .held import hold
+from .lost_contacts import lost_contacts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +55,7 @@ class R0(float):
     stages : tuple of str
         Further compartments whose people count as cases, since they lie on the way from one case to the next.
     note : str
-        What became of the model's interventions, if it has any.
+        What became of any interventions, and which contacts are lost if a group has drained away.
 
     Examples
     --------
@@ -136,7 +137,8 @@ def r0(model: ModelLike, *, compartments: Compartments = None, population: int |
     them. Rates that vary in time are held at the model's horizon.
 
     With groups, the matrix runs across them all. A case who changes group is no new case, and a group that stays empty
-    is left out. So are interventions, unless they change a total that the transitions conserve.
+    is left out. So are interventions, unless they change a total that the transitions conserve. If a group
+    that others have contacts with drains away, a warning and the `note` say so, since the ODE's path then differs.
 
     Parameters
     ----------
@@ -203,13 +205,16 @@ def r0(model: ModelLike, *, compartments: Compartments = None, population: int |
     number = float(np.abs(np.linalg.eigvals(matrix)).max())
     reactions = [reaction.name for reaction in network.reactions]
     new_cases = [reactions[j] for j in np.flatnonzero(makes_cases & slopes.any(axis=1))]
+    drained = lost_contacts(held, network, state)
+    if drained:
+        warn(drained)
     return R0._of(
         number,
         stages=tuple(names_of(network, [index for index in watch if index not in named])),
         shares=shares_of(network, state),
         matrix=pd.DataFrame(matrix, names, names),
         new_cases=tuple(briefly(new_cases, reactions) if held.has_parts else new_cases),
-        note=note,
+        note=f"{note} {drained}".strip(),
         _derive=functools.partial(_derive, network if felt is network else None, watch, state),
     )
 

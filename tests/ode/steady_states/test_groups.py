@@ -89,6 +89,7 @@ def test_arrivals_set_the_free_state():
     assert number == pytest.approx(0.8 * 2 / 0.3) and number.shares["S[old]"] == 0
 
 
+@pytest.mark.filterwarnings("ignore:In the long run nobody is left")
 def test_a_group_that_empties_adds_nothing():
     model = sis({"grow": {"from": "*[young]", "to": "*[old]", "rate": 0.05}}, groups=AGE, mixing={"age": MIXING})
     assert osim.r0(model) == pytest.approx(0.9 * 4)
@@ -142,6 +143,7 @@ def test_continuation_in_one_groups_parameter():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("young", [0, 0.3])
+@pytest.mark.filterwarnings("ignore:In the long run nobody is left")
 def test_continuation_with_a_group_that_ends_empty(young):
     grow = {"grow": {"from": "*[young]", "to": "*[old]", "rate": 0.05}}
     model = sis(grow, groups={"age": {"young": young, "old": 1 - young}}, mixing={"age": MIXING.tolist()})
