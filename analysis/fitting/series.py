@@ -181,6 +181,8 @@ def make_series(
     scale, when, stock, flow = _read_quantity(network, quantity)
     start, end, moment = calendar.times(rows)
     if pd.MultiIndex.from_arrays([start, end]).has_duplicates:
+        if "day" in rows and not pd.MultiIndex.from_arrays([start, end, rows["day"]]).has_duplicates:
+            raise DataError(f"{key} has its days in a column of their own. Write whole dates, as in 2019-01-31.")
         raise DataError(
             f"{key} holds several series, with more than one row for a period. Pick one with where (--where "
             f"column=value). {list_series(rows)}"
@@ -238,7 +240,7 @@ def read_series(
     frame: pd.DataFrame, observe: Any, model: AbstractModel, population: int | None, origin: Any
 ) -> tuple[list[Series], pd.Timestamp | None]:
     """Make every series that `observe` names, and return them with the date at which t = 0."""
-    frame, network = with_periods(frame), model.network(population)
+    network = model.network(population)
     if isinstance(observe, str):
         count_columns = [name for name in _measured_columns(frame) if "rate" not in name]
         if len(count_columns) == 1:
@@ -249,6 +251,7 @@ def read_series(
             + list_series(frame)
         )
     quantities = {str(key): quantity for key, quantity in observe.items()}
+    frame = with_periods(frame, (pick_rows(frame, key)[0] for key in quantities))
     picked = {key: pick_rows(frame, key) for key in quantities}
     calendar = Calendar(pd.concat([rows for rows, _ in picked.values()]), model, origin)
     all_series = [

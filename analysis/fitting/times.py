@@ -4,13 +4,17 @@ A model with an `origin` has its own calendar, to which its tables and intervent
 For any other model, t = 0 is the `origin` that the fit is given, or else the start of the data.
 """
 
+import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from opioidsim.analysis.observations.read import END, START
+from opioidsim.analysis.observations.read import END, START, add_periods
+from opioidsim.core.data.layout import names_time
 from opioidsim.core.data.periods import read_period
+from opioidsim.core.data.timeline import FISCAL_YEAR, looks_fiscal
 from opioidsim.core.errors import DataError, SettingsError, shorten
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.typing import Floats
@@ -86,6 +90,10 @@ def _times_without_dates(rows: pd.DataFrame) -> tuple[Floats, Floats]:
             if is_numeric(start) and is_numeric(end):
                 return start.to_numpy(float), end.to_numpy(float)
             break
+    for name, column in rows.items():
+        first_cell = str(column.iloc[0]) if len(column) else ""
+        if looks_fiscal(first_cell) and (names_time(str(name)) or "fy" in first_cell.lower()):
+            raise DataError(f"The data's column {shorten(name)}: {shorten(first_cell)} {FISCAL_YEAR}")
     raise DataError("The data have no times. Give a year, month or date column, or time, or start and end.")
 
 
@@ -94,14 +102,24 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "iuf"
 
 
-def with_periods(frame: pd.DataFrame) -> pd.DataFrame:
-    """Give dates to a table whose only times are whole years, as `read_observations` would have."""
+def with_periods(frame: pd.DataFrame, series: Iterable[pd.DataFrame] = ()) -> pd.DataFrame:
+    """Give dates to a table that has years, months or dates, as `read_observations` would have.
+
+    A column of whole years settles the periods, unless one of the `series`, each given as its rows, repeats a year.
+    """
     columns = {str(name).lower(): name for name in frame.columns}
-    if START in frame or "year" not in columns or not {"time", "t", "start"}.isdisjoint(columns):
+    if START in frame or any(is_numeric(frame[columns[name]]) for name in ("time", "t", "start") if name in columns):
         return frame
-    years = frame[columns["year"]]
-    if not is_numeric(years) or not (years.between(1700, 2200) & (years % 1 == 0)).all():
+    years = frame[columns["year"]] if "year" in columns else None
+    if years is None or not is_numeric(years):
+        return add_periods(frame)
+    if not (years.between(1700, 2200) & (years % 1 == 0)).all():
         return frame
+    if any(rows[columns["year"]].duplicated().any() for rows in series):
+        with contextlib.suppress(DataError):  # the other columns are not times after all
+            dated = add_periods(frame)
+            if START in dated and dated[START].nunique() > years.nunique():
+                return dated
     first_days = pd.to_datetime(years.astype(int).astype(str), format="%Y")
     return frame.assign(**{START: first_days, END: first_days + pd.offsets.YearEnd()})
 

@@ -15,13 +15,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opioidsim.core.data.columns import CODE, label_meant, number_texts, read_cell
-from opioidsim.core.data.layout import Table, find_table, mostly_numbers
-from opioidsim.core.data.numbers import Value, decimal_mark, is_count, is_rate, number_text, proven_decimal_marks
+from opioidsim.core.data.columns import label_meant, number_texts, read_cell
+from opioidsim.core.data.layout import CODE, Table, find_table, mostly_numbers, names_time
+from opioidsim.core.data.numbers import (
+    Value,
+    decimal_mark,
+    is_count,
+    is_rate,
+    may_be_thousands,
+    number_text,
+    proven_decimal_marks,
+)
 from opioidsim.core.data.periods import DAY, Period
 from opioidsim.core.data.sheets import Sheet, clean, read_sheets
 from opioidsim.core.data.timeline import Timeline, read_timeline
-from opioidsim.core.errors import DataError, shorten, suggest
+from opioidsim.core.errors import DataError, shorten, suggest, warn
 
 # The names of the columns that are added, and the endings of those that hold a censored count's range.
 START, END, PARTIAL = "period_start", "period_end", "partial"
@@ -92,6 +100,35 @@ def _read_times(heading: str, cells: list[str], periods: list[Period]) -> Any:
     return _read_labels(cells)
 
 
+def _period_columns(timeline: Timeline) -> dict[str, Any]:
+    """Make the columns that give each row's first and last day, and say whether it is incomplete."""
+    columns: dict[str, Any] = {
+        START: pd.to_datetime([period.start for period in timeline.periods]),
+        END: pd.to_datetime([period.end - DAY for period in timeline.periods]),
+    }
+    if any(timeline.partial):
+        columns[PARTIAL] = timeline.partial
+    return columns
+
+
+def add_periods(frame: pd.DataFrame) -> pd.DataFrame:
+    """Read the periods of a user's own frame, as they would be read from a file. Without any, it stays as it is."""
+    names = {str(name).lower(): name for name in frame.columns}
+    headings = [heading for heading in names if names_time(heading)]
+    if frame.empty or not headings or len(names) < len(frame.columns):
+        return frame
+    cells = {heading: [clean(str(cell)) for cell in frame[name]] for heading, name in names.items()}
+    table = Table(Sheet("The data", []), cells, list(range(1, len(frame) + 1)))
+    timeline = read_timeline(table, day_first=None, headings=headings)
+    if timeline is None:
+        return frame
+    dated = frame.assign(**_period_columns(timeline))
+    for heading, periods in timeline.columns.items():
+        if all(period.days == 1 for period in periods):
+            dated[names[heading]] = _read_times(heading, cells[heading], periods)
+    return dated
+
+
 def _to_frame(table: Table, timeline: Timeline | None, decimal: str | None) -> pd.DataFrame:
     """Give each column its type, and add the periods and the censored ranges after them."""
     numbers = {
@@ -101,15 +138,15 @@ def _to_frame(table: Table, timeline: Timeline | None, decimal: str | None) -> p
     }
     proven_in_file = proven_decimal_marks(text for texts in numbers.values() for text in texts)
     columns: dict[str, Any] = {}
-    added: dict[str, Any] = {}
-    if timeline:
-        added[START] = pd.to_datetime([period.start for period in timeline.periods])
-        added[END] = pd.to_datetime([period.end - DAY for period in timeline.periods])
-        if any(timeline.partial):
-            added[PARTIAL] = timeline.partial
+    added = _period_columns(timeline) if timeline else {}
     for heading, cells in table.columns.items():
         if heading in numbers:
             mark = decimal or decimal_mark(heading, numbers[heading], proven_in_file, table.sheet.delimiter)
+            if not decimal and may_be_thousands(numbers[heading], mark, proven_in_file):
+                warn(
+                    f"{table.sheet.source}: column {shorten(heading)} is read with {mark!r} as its decimal mark, which "
+                    "may separate thousands. Say which mark is decimal: --decimal . or --decimal ,"
+                )
             values, low, high = _read_numbers(table, heading, mark).T
             columns[heading] = _whole_if_possible(values)
             # A hidden rate or population does not lie in the range of a hidden count.
@@ -140,6 +177,16 @@ def column_named(frame: pd.DataFrame, name: str) -> str:
     return column
 
 
+def _warn_of_merged_cells(column: pd.Series, chosen: np.ndarray) -> None:
+    """Warn if a label stands on one row only, with blank cells below it, as it does when cells were merged."""
+    blank = (column.isna() | column.eq("")).to_numpy(bool)
+    if column[chosen].is_unique and (chosen[:-1] & blank[1:] & ~chosen[1:]).any():
+        warn(
+            f"{column.name} is blank in rows below {shorten(str(column[chosen].iloc[0]))}, and they are left out. If "
+            "they belong to it, write the label in every row."
+        )
+
+
 def select(frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
     """Keep the rows that have the value which `where` gives for each column, or one of a list of values."""
     if where is not None and not isinstance(where, Mapping):
@@ -155,6 +202,7 @@ def select(frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame
                     f"No row has {column.name} = {shorten(value)}. {suggest(str(value), column.astype(str).unique())}"
                 )
             chosen |= matching.to_numpy()
+        _warn_of_merged_cells(column, chosen)
         frame = frame[chosen]
     return frame.reset_index(drop=True)
 

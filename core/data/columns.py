@@ -4,13 +4,12 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from opioidsim.core.errors import DataError, shorten
+from opioidsim.core.errors import DataError, shorten, warn
 
 from .layout import Table
 from .numbers import AMBIGUOUS, Value, non_number, number_text, to_number
 from .sheets import clean
 
-CODE = re.compile(r"(?<![a-z])(code|fips|id|zip|geoid)$")  # the heading of digits that are a label, not a number
 _MOST_EXAMPLES = 8
 
 
@@ -38,7 +37,8 @@ def label_meant(heading: str, labels: Iterable[str], wanted: Any) -> str:
     """Find the label that a user means, and return it in lower case, as `str.casefold` gives it.
 
     If no label is equal, the one label that has those words will do, so that "Essex" finds "Essex County, MA". If
-    there is none, the user's own text comes back, which matches no row.
+    there is none, the user's own text comes back, which matches no row. A word before them gets a warning, since it
+    may change the meaning, as in "West Virginia". This is for observations: a model's files use `labels_matching`.
     """
     text = clean(str(wanted)).casefold()
     spellings = {label.casefold(): label for label in labels}
@@ -49,6 +49,11 @@ def label_meant(heading: str, labels: Iterable[str], wanted: Any) -> str:
     if len(containing) > 1:
         examples = "; ".join(spellings[label] for label in containing[:_MOST_EXAMPLES])
         raise DataError(f"{heading} = {shorten(wanted)} fits several: {examples}. Give more of it.")
+    if containing and re.search(rf"\w[ -]{re.escape(text)}(?!\w)", containing[0]):
+        warn(
+            f"No row has {heading} = {shorten(wanted)}, so {shorten(spellings[containing[0]])} is read. If you mean "
+            "that, give all of it."
+        )
     return containing[0] if containing else text
 
 

@@ -1,9 +1,10 @@
 """Read the names and sizes of groups from a file, and the matrix of their mixing."""
 
 import math
+import re
 from collections.abc import Sequence
 
-from opioidsim.core.errors import DataError, shorten, suggest
+from opioidsim.core.errors import DataError, shorten, suggest, warn
 
 from .columns import group_key, group_name, number_texts
 from .layout import is_note, is_total
@@ -14,6 +15,12 @@ from .sheets import Row, Sheet
 Matrix = dict[str, dict[str, float]]
 _Cell = tuple[int, str, str, str]  # its line, the groups of its row and its column, and its text
 _ROW_TOLERANCE = 1e-6  # as for a matrix in the model file, but a message from here can name the data's line
+_EVERYONE = re.compile(
+    r"(?!.*\b(others?|else|remaining)\b)"
+    r"(.*\b(all|both|totals?|overall|combined|everyone|whole|entire|(state|nation|county|city)[ -]?wide)\b.*)",
+    re.I,
+)
+_ROUNDING = 0.01  # how far a total may be from the sum of rounded sizes, as a share of it
 _MOST_WORDS_IN_NAME = 3  # a longer text that stands alone below a table is a note
 
 
@@ -33,6 +40,28 @@ def read_groups(selection: Selection) -> dict[str, float]:
         if size < 0:
             raise table.error(selection.column, table.columns[selection.column][row], "is below 0. Correct it.")
         sizes[name] = int(size) if size.is_integer() else size
+    return _without_sum(selection, sizes)
+
+
+def _without_sum(selection: Selection, sizes: dict[str, float]) -> dict[str, float]:
+    """Drop a row such as "All towns" that adds up the others. Warn if only its name or only its size suggests that."""
+    total = math.fsum(sizes.values())
+    are_shares = math.isclose(total, 1) or math.isclose(total, 100)
+    for row, (name, size) in enumerate(sizes.items()):
+        others = total - size
+        if not others:
+            continue
+        says_everyone = bool(_EVERYONE.fullmatch(name))
+        if says_everyone and math.isclose(size, others, rel_tol=_ROUNDING):
+            return {other: sizes[other] for other in sizes if other != name}
+        where = f"{selection.source}: {selection.place(row)}: {shorten(name)}"
+        if says_everyone and size > others:
+            warn(f"{where} is read as a group. If it includes the others, remove the row, and if not, rename it.")
+        elif row in (0, len(sizes) - 1) and len(sizes) > 2 and math.isclose(size, others) and not are_shares:
+            warn(
+                f"{where} is as large as all the other groups together, and is read as one more. If it is their sum, "
+                "name it Total. If it is not, move it between two other rows."
+            )
     return sizes
 
 
@@ -95,7 +124,7 @@ def _read_share(sheet: Sheet, cell: _Cell, decimal: str) -> float:
         raise sheet.error(line, target, text, "is not a number. Give a share, or 0 for no contact.") from None
     if share < 0:
         raise sheet.error(line, target, text, "is below 0. Correct it.")
-    return share / 100 if text.endswith("%") else share
+    return share / 100 if "%" in text else share
 
 
 class _MatrixReader:

@@ -1,7 +1,7 @@
 """Replace each `file` under `[groups]`, `[mixing]` and `[parameters]` by the numbers that it holds.
 
 The model then stands alone: its fingerprint and its stored runs have the numbers, and no path. This happens before the
-tables are checked, so whatever is not an entry with a file is passed over, and left for the schema to refuse.
+tables are checked, so whatever does not try to read a file is passed over, and left for the schema to refuse.
 
 Every model comes through here, and few name a file. So the readers are imported only when one does.
 """
@@ -59,6 +59,7 @@ def inline_files(tables: Mapping[str, Any], folder: Path, origins: "Origins") ->
     Paths are relative to `folder`. A file that cannot be used raises a ModelError, which names its line, and through
     `origins` the line of the entry.
     """
+    _check_no_file_missing(tables, origins)
     entries = list(entries_with_files(tables))
     if not entries:
         return tables
@@ -121,6 +122,33 @@ class _Reader:
         if not isinstance(groups[kind], Mapping | list | tuple) or not groups[kind]:
             raise self.origins.error(("groups", kind), "should name its groups, as in { young = 0.3, old = 0.7 }.")
         return [str(name) for name in groups[kind]]
+
+
+def _check_no_file_missing(tables: Mapping[str, Any], origins: "Origins") -> None:
+    """Refuse an entry that says what to read, and has no path to read it from."""
+    for section in FILE_KEYS:
+        entries = tables.get(section)
+        if not isinstance(entries, Mapping):
+            continue
+        for name, entry in entries.items():
+            if not isinstance(entry, Mapping) or isinstance(entry.get("file"), str | os.PathLike):
+                continue
+            keys = [key for key in FILE_KEYS[section] if key in entry and _is_about_file(section, key, entry[key])]
+            if keys and "file" in entry:
+                problem = f'should be a path in quotes, as in "data.csv", not {shorten(entry["file"])}.'
+                raise origins.error((section, str(name), "file"), problem)
+            if keys:
+                problem = 'says how to read a file, and none is named. Add one, as in file = "data.csv".'
+                raise origins.error((section, str(name), keys[0]), problem)
+
+
+def _is_about_file(section: str, key: str, value: Any) -> bool:
+    """Tell a key for reading a file from a group of that name, or from a parameter's misspelt `times`."""
+    if section == "groups":
+        return isinstance(value, str | Mapping)
+    if section == "mixing":
+        return isinstance(value, str | int | float)
+    return key != "time" or isinstance(value, str)
 
 
 def _check_keys(entry: Mapping[str, Any], path: tuple[str, str], origins: "Origins") -> None:

@@ -6,16 +6,18 @@ one period and one value in each row.
 """
 
 import collections
+import itertools
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
 from opioidsim.core.errors import DataError, shorten, warn
 
-from .numbers import non_number, number_text
+from .numbers import is_rate, non_number, number_text
 from .periods import read_period
 from .sheets import MAX_ROWS, Row, Sheet
 
+CODE = re.compile(r"(?<![a-z])(code|fips|id|zip|geoid)$")  # the heading of digits that are a label, not a number
 _TOTAL = re.compile(r"((grand|sub)[ -]?)?totals?( for .*| \(.*\))?:?|sum|all years", re.I)
 _TIME = re.compile(r"year|month|quarter|qtr|week|date|period|\bday\b|\btime\b|\bstart\b|\bend\b")
 _NOT_TIME = re.compile(r"as of|\bages?\b|updated|weekday|released|\bper\b|deaths$")
@@ -58,12 +60,16 @@ class Table:
             self.file_headings = [self.file_headings[row] for row in rows]
 
 
-def find_table(sheet: Sheet, expected: Collection[str] = ()) -> Table:
-    """Find the one table of a sheet, and return it in the long form. `expected` has headings that mark its header."""
+def find_table(sheet: Sheet, expected: Collection[str] = (), *, merged_cells: bool = False) -> Table:
+    """Find the one table of a sheet, and return it in the long form. `expected` has headings that mark its header.
+
+    With `merged_cells`, a label that is written only on the first of its rows is given to the others too.
+    """
     rows = _above_the_footer(sheet)
     header_index, body_index = _find_header(sheet, rows, {heading.lower() for heading in expected})
     header = rows[header_index]
-    body = _without_totals(_data_rows(sheet, rows[body_index:], header))
+    body = _data_rows(sheet, rows[body_index:], header)
+    body = _without_totals(_with_labels_filled_down(body, header) if merged_cells else body)
     if not body:
         raise DataError(f"{sheet.source}: has a header but no rows of data.")
     columns: dict[str, list[str]] = {}
@@ -185,6 +191,36 @@ def _data_rows(sheet: Sheet, rows: list[Row], header: Row) -> list[Row]:
             raise sheet.error(row.line, f"#{len(row.cells)}", row.cells[-1], problem)
         body.append(Row(row.line, row.cells + [""] * (width - len(row.cells))))
     return body
+
+
+def _with_labels_filled_down(body: list[Row], header: Row) -> list[Row]:
+    """Repeat each label in the blank cells below it, in the columns that were plainly saved from merged cells.
+
+    Those are the first columns. Each label is written once under the labels to its left, and a row without one still
+    has a label or a time further right. A blank anywhere else may mean something else, such as "all", and is kept.
+    """
+    if all(row.cells[0] for row in body):
+        return body
+    columns = [list(cells) for cells in zip(*(row.cells for row in body), strict=True)]
+    headings = [heading.lower() for heading in header.cells]
+    labelling = [k for k, cells in enumerate(columns) if any(cells) and _labels_rows(headings[k], cells)]
+    for k, cells in enumerate(columns):
+        if not any(cells):
+            continue
+        blank = [row for row, cell in zip(body, cells, strict=True) if not cell]
+        written = [tuple(column[row] for column in columns[: k + 1]) for row, cell in enumerate(cells) if cell]
+        is_label = k in labelling and (not mostly_numbers(cells) or CODE.search(headings[k]) or read_period(cells[0]))
+        is_indented = all(not any(row.cells[:k]) and any(row.cells[j] for j in labelling if j > k) for row in blank)
+        if not (blank and cells[0] and is_label and is_indented and len(set(written)) == len(written)):
+            break
+        columns[k] = list(itertools.accumulate(cells, lambda above, cell: cell or above))
+    return [Row(row.line, list(cells)) for row, cells in zip(body, zip(*columns, strict=True), strict=True)]
+
+
+def _labels_rows(heading: str, cells: list[str]) -> bool:
+    """Tell a column of labels, codes or times from one of values."""
+    is_time = heading == "t" or (names_time(heading) and not is_rate(heading))
+    return is_time or bool(CODE.search(heading)) or not mostly_numbers(cells)
 
 
 def _without_totals(body: list[Row]) -> list[Row]:

@@ -108,6 +108,14 @@ def decimal_mark(heading: str, numbers: list[str], proven_in_file: set[str], del
     return "." if mark == "." or delimiter == "," or any(text.isdecimal() for text in numbers) else None
 
 
+def may_be_thousands(numbers: list[str], decimal: str | None, proven_in_file: set[str]) -> bool:
+    """Tell whether a mark that is only presumed decimal looks wrong, as it does in 1.200 and 1.350 beside 980."""
+    if proven_in_file or proven_decimal_marks(numbers):
+        return False
+    has_mark = any(match[1] == decimal for match in map(AMBIGUOUS.fullmatch, numbers) if match)
+    return has_mark and any(re.fullmatch(r"[1-9]\d\d+", text) for text in numbers)
+
+
 def to_number(text: str, decimal: str) -> float:
     """Convert a number's text, given the decimal mark. Raise ValueError if a separator of thousands is out of place."""
     thousands = _OTHER_MARK[decimal]

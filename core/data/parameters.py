@@ -8,7 +8,8 @@ from typing import Any
 from opioidsim.core.errors import DataError, shorten, suggest
 
 from .columns import group_key
-from .row_times import read_times, time_columns
+from .labels import refuse_blank_labels, warn_of_stray_labels
+from .row_times import read_times, refuse_unread_times, time_columns
 from .selection import Selection
 
 
@@ -24,6 +25,11 @@ def read_parameter(
     times = read_times(selection, time_unit, origin)
     values = selection.numbers(selection.column)
     _check_percentages(selection)
+    if times is not None:
+        time_headings = time_columns(selection)
+        for heading in selection.names:
+            if heading not in time_headings:
+                warn_of_stray_labels(selection.all_rows, selection.names, time_headings, heading)
     if not groups:
         series = _series(selection, list(range(len(values))), times, values)
         return series if isinstance(series, dict) else {"value": series}
@@ -42,11 +48,14 @@ def _keep_rows_of_groups(selection: Selection, groups: Sequence[Sequence[str]]) 
         found = set(name_of.values())
         for name in names:
             if name not in found:
-                spare = [label for label in labels if not name_of[label]]
+                spare = [label for label in labels if label and not name_of[label]]
                 hint = suggest(name, spare) if spare else "Add one."
                 raise DataError(f"{selection.source}: has no row for the group {shorten(name)}. {hint}")
+        selection.names[heading] = {label: name for label, name in name_of.items() if name}
+        table.keep([row for row, label in enumerate(table.columns[heading]) if name_of[label] or not label])
         table.columns = table.columns | {heading: [name_of[label] for label in table.columns[heading]]}
-        table.keep([row for row, name in enumerate(table.columns[heading]) if name])
+    for heading in selection.group_columns:
+        refuse_blank_labels(table, heading)
 
 
 def _rows_by_group(selection: Selection, groups: Sequence[Sequence[str]]) -> dict[str, list[int]]:
@@ -66,6 +75,7 @@ def _series(selection: Selection, rows: list[int], times: Sequence[Any] | None, 
     if len(rows) == 1:
         return values[rows[0]]
     if times is None:
+        refuse_unread_times(selection, rows[0], rows[1])
         error = selection.repeated(rows[0], rows[1], "the value")
         raise DataError(f'{error} If the rows are times, name their column with time = "...".')
     rows = _in_order_of_time(selection, rows, times)
@@ -97,6 +107,6 @@ def _check_percentages(selection: Selection) -> None:
     entry: Mapping[str, Any] = selection.entry
     if entry.get("scale") == 0.01:
         for cell in selection.table.columns[selection.column]:
-            if cell.endswith("%"):
+            if "%" in cell:
                 problem = "is already read as so many hundredths. Remove scale = 0.01."
                 raise selection.table.error(selection.column, cell, problem)

@@ -14,9 +14,9 @@ from .calendar import Calendar, standard_unit
 from .columns import plain_words
 from .layout import Table, names_time
 from .numbers import number_text
-from .periods import bare, read_period
+from .periods import DAY, Period, bare, read_period
 from .selection import Selection
-from .timeline import Timeline, is_rolling, read_timeline
+from .timeline import Timeline, is_rolling, looks_fiscal, read_timeline, why_not_a_time
 
 _YEAR = re.compile(r"(?:1[89]|2[0-2])\d\d")
 
@@ -49,14 +49,31 @@ def read_times(selection: Selection, time_unit: str, origin: object) -> list[str
         plain = [heading for heading in plain if _is_model_time(heading) or standard_unit(heading)]
     if plain:
         heading = min(plain, key=lambda heading: not _is_model_time(heading))
+        if len(plain) > 1 and not _is_model_time(heading):
+            raise DataError(
+                f"{selection.source}: the columns {' and '.join(map(shorten, plain))} do not make a date. Give a year "
+                f'in four digits, or name the one column that holds t, as in time = "{heading}".'
+            )
         times = selection.numbers(heading)
+        _check_short_years(selection, heading, times, origin)
         _check_unit(selection, heading, times, time_unit, origin)
         return times
     if "time" in selection.entry:
         ((heading, cells),) = columns.items()
         cell = next((cell for cell in cells if not number_text(cell) and not read_period(cell)), cells[0])
-        raise selection.table.error(heading, cell, "is not a time. Write a number, or a date such as 2019-01-31.")
+        problem = "is not a time. Write a number, or a date such as 2019-01-31."
+        raise selection.table.error(heading, cell, why_not_a_time(cell) if looks_fiscal(cell) else problem)
     return None
+
+
+def refuse_unread_times(selection: Selection, first: int, second: int) -> None:
+    """Refuse a column that seems to give two rows different times, in a file where no times could be read."""
+    named = [] if selection.one_period else time_columns(selection)
+    for heading, cells in selection.table.columns.items():
+        for cell in (cells[first], cells[second]):
+            is_unread = heading in named and not number_text(cell) and not read_period(cell)
+            if cells[first] != cells[second] and (is_unread or looks_fiscal(cell)):
+                raise selection.table.error(heading, cell, why_not_a_time(cell))
 
 
 def _is_model_time(heading: str) -> bool:
@@ -88,13 +105,43 @@ def _read_dates(selection: Selection, columns: dict[str, list[str]]) -> list[str
     if timeline is None:
         return None
     exact_dates = _column_of_exact_dates(timeline)
+    _refuse_hours(only_times)
     if exact_dates is None:
-        return [period.start.isoformat() for period in timeline.periods]
+        return [day.isoformat() for day in _first_days(only_times, timeline)]
     if any(":" in cell for cell in columns[exact_dates]):  # with the time of day
         with contextlib.suppress(ValueError):
             moments = [datetime.datetime.fromisoformat(cell).replace(tzinfo=None) for cell in columns[exact_dates]]
             return [moment.isoformat().removesuffix("T00:00:00") for moment in moments]
     return [period.start.isoformat() for period in timeline.columns[exact_dates]]
+
+
+def _first_days(table: Table, timeline: Timeline) -> list[datetime.date]:
+    """Give the first day of each period, or the day within it that a column of numbered days names."""
+    for heading, cells in table.columns.items():
+        words = plain_words(heading).split()
+        numbers_days = "day" in words and "week" not in words and any(cell[:1].isdecimal() for cell in cells)
+        if numbers_days and heading not in timeline.columns and any(period.days > 1 for period in timeline.periods):
+            return [_day_in(table, heading, *pair) for pair in zip(cells, timeline.periods, strict=True)]
+    return [period.start for period in timeline.periods]
+
+
+def _day_in(table: Table, heading: str, cell: str, period: Period) -> datetime.date:
+    """Read a day of the month, or a day of the year if the heading says so."""
+    if not (28 <= period.days <= 31 or (period.days in (365, 366) and "year" in heading)):
+        raise table.error(heading, cell, "is a day without a month. Add a column of months, or write whole dates.")
+    match = re.fullmatch(r"(\d{1,3})(?:st|nd|rd|th)?", bare(cell))
+    if match is None or not 1 <= int(match[1]) <= period.days:
+        raise table.error(heading, cell, f"is not a day from 1 to {period.days}. Correct it.")
+    return period.start + (int(match[1]) - 1) * DAY
+
+
+def _refuse_hours(table: Table) -> None:
+    """Refuse hours in a column of their own, which would be dropped from the dates beside them."""
+    for heading, cells in table.columns.items():
+        is_clock = all(re.fullmatch(r"\d\d?:\d\d.*", cell) for cell in cells)
+        if (plain_words(heading) == "hour" or is_clock) and len(set(cells)) > 1:
+            problem = "is a time of day, apart from its date. Write both in one column, as in 2019-01-31 06:00."
+            raise table.error(heading, cells[0], problem)
 
 
 def _column_of_exact_dates(timeline: Timeline) -> str | None:
@@ -105,6 +152,20 @@ def _column_of_exact_dates(timeline: Timeline) -> str | None:
         if varies and "end" not in heading and all(period.days == 1 for period in distinct):
             return heading
     return None
+
+
+def _check_short_years(selection: Selection, heading: str, times: list[float], origin: object) -> None:
+    """Refuse years such as 15 and 16 in a model with a calendar. Years that count from 0 or 1 are the model's time."""
+    if origin is None or standard_unit(heading) != "year" or "time" in selection.entry:
+        return
+    cells = selection.table.columns[heading]
+    are_short = all(time.is_integer() and 0 <= time < 100 for time in times)
+    if are_short and len(set(times)) > 1 and (min(times) > 1 or all(len(cell) == 2 for cell in cells)):
+        problem = (
+            "may be a year without its century, or a time since the origin. Write the years in four digits, or add "
+            f'time = "{heading}" to take the numbers as t.'
+        )
+        raise selection.table.error(heading, cells[0], problem)
 
 
 def _check_unit(selection: Selection, heading: str, times: list[float], time_unit: str, origin: object) -> None:

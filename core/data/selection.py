@@ -13,9 +13,10 @@ import numpy as np
 
 from opioidsim.core.errors import DataError, shorten, suggest
 
-from .columns import CODE, label_meant, number_texts, plain_words, read_cell, without_marks
-from .layout import Table, find_table, mostly_numbers, names_time
-from .numbers import decimal_mark, is_rate, number_text, proven_decimal_marks
+from .columns import number_texts, plain_words, read_cell
+from .labels import labels_matching, refuse_blank_labels
+from .layout import CODE, Table, find_table, mostly_numbers, names_time
+from .numbers import decimal_mark, is_rate, may_be_thousands, number_text, proven_decimal_marks
 from .sheets import Sheet
 from .side_by_side import stack_periods
 
@@ -26,7 +27,8 @@ class Selection:
     """The rows of a file that an entry's `where` keeps, and the `column` that holds its numbers.
 
     `kinds` are the kinds of group that label the rows, and `group_columns` has the heading for each. `one_period` is
-    true if the entry's column is one of several periods side by side, so that time plays no part.
+    true if the entry's column is one of several periods side by side, so that time plays no part. `all_rows` is the
+    table before any rows were picked, and `names` has the labels that were kept, by column, with the name of each.
     """
 
     def __init__(self, sheets: list[Sheet], entry: Mapping[str, Any], kinds: Sequence[str] = ()) -> None:
@@ -37,8 +39,13 @@ class Selection:
         self.table = stack_periods(self.whole, wanted) or dataclasses.replace(self.whole)
         self.one_period = self._keep_period(wanted)
         self.group_columns = [self._group_column(kind, is_alone=len(kinds) == 1) for kind in kinds]
+        self.all_rows = dataclasses.replace(self.table)
+        self.names: dict[str, dict[str, str]] = {}
         for name, values in entry.get("where", {}).items():
             self._keep_matching(self.heading(name), values)
+        for heading, kept in self.names.items():
+            if "" not in kept:
+                refuse_blank_labels(self.table, heading)
         self.column = "value" if self.table.file_headings and self._is_stacked(wanted) else self._number_column(wanted)
 
     def heading(self, name: str) -> str:
@@ -65,7 +72,12 @@ class Selection:
             if np.isnan(value.number):
                 problem = "is a gap, and a model needs a number. Fill in an estimate, or leave the row out."
                 raise self.table.error(heading, cell, problem)
-            by_text[cell] = value.number / 100 if cell.endswith("%") else value.number
+            by_text[cell] = value.number / 100 if "%" in cell else value.number
+        percentages = [cell for cell in by_text if "%" in cell]
+        plain = [cell for cell, number in by_text.items() if number and "%" not in cell]
+        if percentages and plain:
+            problem = f"has no % sign, and {shorten(percentages[0])} has one. Write it in every cell, or in none."
+            raise self.table.error(heading, plain[0], problem)
         return [by_text[cell] for cell in cells]
 
     def place(self, row: int) -> str:
@@ -123,24 +135,27 @@ class Selection:
         )
 
     def _keep_matching(self, heading: str, values: Any) -> None:
-        """Keep the rows that have a value in this column, or one of a list of values."""
+        """Keep the rows that have a value in this column, or one of a list of values.
+
+        Rows that are blank there stay too, to be refused if no other condition leaves them out.
+        """
         cells = self.table.columns[heading]
         labels = list(dict.fromkeys(cells))
-        kept: set[str] = set()
+        kept: dict[str, str] = {}
         for value in values if isinstance(values, list | tuple | set | range) else [values]:
             if isinstance(value, int | float) and mostly_numbers(labels):  # so that 1 finds "01" and "1.0"
                 matching = {label for label in labels if _equals(label, value)}
             else:
-                meant = label_meant(f"{self.source}: {heading}", labels, value)
-                matching = {label for label in labels if without_marks(label.casefold()) == without_marks(meant)}
+                matching = labels_matching(self.source, heading, labels, value)
             if not matching:
                 raise DataError(
                     f"{self.source}: no row has {heading} = {shorten(value)}. {suggest(str(value), labels)}"
                 )
-            kept |= matching
+            kept |= dict.fromkeys(matching, min(matching))
         if not kept:
             raise DataError(f"{self.source}: where has an empty list for {heading}, so it keeps no row. Give a value.")
-        self.table.keep([row for row, cell in enumerate(cells) if cell in kept])
+        self.names[heading] = kept
+        self.table.keep([row for row, cell in enumerate(cells) if cell in kept or not cell])
 
     def _number_column(self, wanted: str | None) -> str:
         """Find the column that the entry names, or else the only one that could be meant."""
@@ -169,7 +184,12 @@ class Selection:
         texts = number_texts(self.whole.columns.get(heading, self.table.columns[heading]))
         others = [cell for cells in self.whole.columns.values() for cell in cells[:_SAMPLED_ROWS]]
         not_dates = [text for text in number_texts(others) if not re.fullmatch(r"\d\d?\.\d\d?\.\d+", text)]
-        return decimal_mark(heading, texts, proven_decimal_marks(not_dates), self.table.sheet.delimiter)
+        proven, delimiter = proven_decimal_marks(not_dates), self.table.sheet.delimiter
+        mark = decimal_mark(heading, texts, proven, delimiter)
+        # Semicolons usually go with decimal commas, so a decimal point among them needs proof.
+        lacks_proof = delimiter == ";" and mark == "." and not proven and not proven_decimal_marks(texts)
+        has_points = any("." in text for text in texts)
+        return None if (lacks_proof and has_points) or may_be_thousands(texts, mark, proven) else mark
 
 
 def _equals(label: str, number: float) -> bool:
@@ -184,7 +204,7 @@ def _only_table(sheets: list[Sheet], column: Any) -> Table:
     tables, errors = [], []
     for sheet in sheets:
         try:
-            tables.append(find_table(sheet, expected=["t"] if column is None else ["t", str(column)]))
+            tables.append(find_table(sheet, ["t"] if column is None else ["t", str(column)], merged_cells=True))
         except DataError as error:  # perhaps a sheet of notes
             errors.append(error)
     if not tables:

@@ -27,6 +27,8 @@ from .periods import (
     read_period,
 )
 
+FISCAL_YEAR = "may be a fiscal year, whose dates differ by place. Give start and end columns."
+_FISCAL = re.compile(r"(?:[sf]?fy|fiscal(?: year)?)[ '-]*\d\d.*|\d{4} ?[sf]?fy|(?:19|20)?(\d\d) ?[/-] ?(\d\d)")
 _UNKNOWN = re.compile(r".*\b(unknown|not stated|week 99)\b.*|\d{4}/99")
 _ROLLING = re.compile(
     r"(\d{1,2})[ _-]*months?[ _-]*(?:period )?(?:end|rolling|moving)"
@@ -124,15 +126,25 @@ def _read_column(table: Table, heading: str, *, day_first: bool | None) -> list[
     by_text = {}
     for text in distinct:
         if _may_be_fiscal_year(heading, text):
-            raise table.error(
-                heading, text, "may be a fiscal year, whose dates differ by place. Give start and end columns."
-            )
+            raise table.error(heading, text, FISCAL_YEAR)
         period = read_period(text, day_first=bool(day_first), weeks=weeks)
         if period is None:
-            problem = "is not a year, quarter, month or date. Write it as 2019, 2019 Q1, 2019-01 or 2019-01-31."
-            raise table.error(heading, text, problem)
+            raise table.error(heading, text, why_not_a_time(text))
         by_text[text] = period
     return [by_text[text] for text in cells]
+
+
+def looks_fiscal(text: str) -> bool:
+    """Tell whether a label is written as fiscal years are, such as FY2015 or 2015-16."""
+    match = _FISCAL.fullmatch(bare(text))
+    return match is not None and (match[1] is None or int(match[2]) == (int(match[1]) + 1) % 100)
+
+
+def why_not_a_time(text: str) -> str:
+    """Say what is wrong with a label that cannot be read as a period, and how to mend it."""
+    if looks_fiscal(text):
+        return FISCAL_YEAR
+    return "is not a year, quarter, month or date. Write it as 2019, 2019 Q1, 2019-01 or 2019-01-31."
 
 
 def _may_be_fiscal_year(heading: str, text: str) -> bool:
