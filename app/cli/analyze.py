@@ -11,7 +11,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -31,6 +31,7 @@ from .options import (
     open_model,
     read_names,
     read_spans,
+    time_option,
 )
 from .sensitivity import outputs_or_default, report_elasticities
 
@@ -56,9 +57,7 @@ def analyze(
     mapped: Annotated[
         list[str] | None, Option("--map", metavar="NAME[=LOW:HIGH]", help="Give two, for a map over both.")
     ] = None,
-    until: Annotated[
-        float | None, Option(metavar="TIME", help="Elasticities and maps at this time or year, not at equilibrium.")
-    ] = None,
+    until: Annotated[Any, time_option("Elasticities and maps at this time or year, not at equilibrium.")] = None,
     population: Population = None,
     workers: Workers = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="results/analyze-MODEL by default.")] = None,
@@ -178,7 +177,7 @@ def _print_lost_contacts(model: AbstractModel, grid: ParameterMap) -> None:
 def _report_long_run(
     model: AbstractModel,
     compartments: Sequence[str] | None,
-    until: float | None,
+    until: float | str | None,
     population: int | None,
     *,
     groups: bool,
