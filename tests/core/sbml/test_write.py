@@ -28,6 +28,8 @@ def test_the_export_is_valid(model):
 @MODELS
 def test_libroadrunner_gets_our_answer(model):
     roadrunner = pytest.importorskip("roadrunner", reason="libRoadRunner is in the peers group")
+    if model.name == "spahr-care":  # its solver cannot follow a path that stays at a limit
+        model = model.with_parameters(places=1_000, reach=0.2)
     peer = roadrunner.RoadRunner(osim.to_sbml(model))
     peer.integrator.relative_tolerance, peer.integrator.absolute_tolerance = 1e-11, 1e-12
     theirs = peer.simulate(0, model.until, 11, selections=peer.model.getFloatingSpeciesIds())
