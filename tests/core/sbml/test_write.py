@@ -26,6 +26,7 @@ def test_the_export_is_valid(model):
 
 
 @MODELS
+@pytest.mark.filterwarnings("ignore:The SBML file has the model's ODE")
 def test_libroadrunner_gets_our_answer(model):
     roadrunner = pytest.importorskip("roadrunner", reason="libRoadRunner is in the peers group")
     if model.name == "spahr-care":  # its solver cannot follow a path that stays at a limit
