@@ -40,7 +40,7 @@ def by_town(run, name):
     return np.concatenate([run[f"{name}[{town}]"][:, -1] for town in run.model.groups["town"]])
 
 
-@pytest.mark.parametrize("engine", ["agents", "coupled agents"])
+@pytest.mark.parametrize("engine", ["agents", pytest.param("coupled agents", marks=pytest.mark.slow)])
 def test_each_town_follows_the_master_equation(engine):
     model = large(
         compartments={"S": "rest", "A": 0.1},
@@ -98,6 +98,7 @@ def test_a_rate_that_becomes_invalid_is_refused(rate):
         simulate(model, "agents", population=1_300, until=3)
 
 
+@pytest.mark.slow
 def test_personal_hazards_and_a_stay_whose_pace_follows_a_count():
     model = large(
         compartments={"S": "rest", "P": 0.0, "R": 0.0},
@@ -149,7 +150,8 @@ def test_the_estimate_of_cost_grows_with_the_model():
 
 def test_personal_factors_that_are_too_large_to_compile_are_refused():
     model = linked(count=50).with_entries(
-        transitions={"black_market": move("S", "A", "A", agent_rate="A + entries(P)")}
+        mixing={"town": np.random.default_rng(1).dirichlet(np.ones(50), 50)},  # rows with nothing in common
+        transitions={"black_market": move("S", "A", "A", agent_rate="A + entries(P)")},
     )
     with pytest.raises(osim.LimitError, match="black_market.*product"):
         simulate(model, "agents")

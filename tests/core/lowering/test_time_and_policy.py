@@ -112,7 +112,7 @@ def test_a_bare_year_in_a_model_in_days_is_pointed_out():
         osim.simulate(decay(0, **daily), until=2024)
 
 
-@pytest.mark.parametrize("command", ["run", "variability"])
+@pytest.mark.parametrize("command", ["run", pytest.param("variability", marks=pytest.mark.slow)])
 def test_a_command_takes_a_date(cli, command):
     code, out, _ = cli([command, "spahr-care", "--set", "places=1000", "--until", "2026-07-01"])
     assert code == 0 and "t = 0.5 (2026.5)" in out
