@@ -87,7 +87,7 @@ def linear_noise(
     model: ModelLike,
     *,
     population: int | None = None,
-    until: float | None = None,
+    until: float | str | None = None,
     times: ArrayLike | None = None,
     points: int | None = None,
 ) -> LinearNoise:
