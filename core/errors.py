@@ -4,6 +4,7 @@ Every error here is an `OpioidsimError`, and its message names the cause and the
 message without a traceback. Any other exception is a fault in this package.
 """
 
+import contextlib
 import difflib
 import functools
 import warnings
@@ -196,8 +197,8 @@ def warn(message: str) -> None:
     import inspect
 
     package = Path(__file__).parents[1]
-    # A cached property is called through functools, so that module counts as ours too.
-    our_files = (*(str(package / folder) for folder in _LIBRARY_FOLDERS), functools.__file__)
+    # A cached property is called through functools and a decorated function through contextlib, so both count as ours.
+    our_files = (*(str(package / folder) for folder in _LIBRARY_FOLDERS), functools.__file__, contextlib.__file__)
     level = 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(our_files):

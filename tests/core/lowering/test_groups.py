@@ -214,3 +214,10 @@ def test_a_sweep_follows_one_group_beside_the_whole_parameter():
 def test_changes_that_overlap_are_refused_in_any_order(whole):
     with pytest.raises(osim.ModelError, match='with a key "young,north"'):
         osim.sweep(spar(groups=CROSSED), {f"{whole}[young]": [0.1], f"{whole}[north]": [0.2]}, workers=1)
+
+
+def test_a_warning_at_load_points_at_the_users_line(tmp_path):
+    (tmp_path / "m.toml").write_text('extends = "spar"\ntransitions.treat = { rate = "P / N" }\n')
+    with pytest.warns(osim.OpioidsimWarning) as caught:
+        osim.load(tmp_path / "m.toml")
+    assert caught[0].filename == __file__
