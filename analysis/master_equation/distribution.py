@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from opioidsim.core.lowering.parts import total_of, totals
+from opioidsim.core.lowering.parts import total_of
+from opioidsim.core.lowering.wholes import with_totals
 from opioidsim.core.model.base import AbstractModel
 from opioidsim.core.results.display import Shown, draw
 from opioidsim.core.typing import Floats
@@ -97,7 +98,7 @@ class Distribution(Shown):
         return pd.Series(by_total, pd.RangeIndex(people.min(), people.max() + 1, name=" + ".join(names)))
 
     def _totals_and_parts(self) -> dict[str, Floats]:
-        return totals(self.counts) | self.counts
+        return with_totals(self.counts)
 
     @property
     def mean(self) -> pd.Series:

@@ -37,6 +37,7 @@ _SPELLINGS = {
     "hour": ("h", "hr", "hourly"),
 }
 _DAYS_IN_YEAR = 365.25  # on average, from 1901 to 2099
+FIRST_YEAR, LAST_YEAR = 1900, 2200  # a bare number between these may be a calendar year
 _ORIGIN_YEARS = (1000, 3000)
 _YEAR_OR_MONTH = re.compile(r"(\d{4})(?:-(\d\d?)|-?[Qq]([1-4]))?")
 _WAYS_TO_WRITE = 'as in "2026", "2026-03" or "2026-03-01"'
@@ -125,7 +126,7 @@ class Calendar:
         """
         if not (self.known and self.counts_months):
             return False
-        return min(1900, self.start_year - 50) <= number <= max(2200, self.start_year + 100)
+        return min(FIRST_YEAR, self.start_year - 50) <= number <= max(LAST_YEAR, self.start_year + 100)
 
     def time(self, when: Any) -> float:
         """Turn what a user writes for a time into t: a number, a date, or text such as "2026-03"."""

@@ -10,7 +10,7 @@ import re
 
 from opioidsim.core.errors import DataError, shorten
 
-from .calendar import Calendar, standard_unit
+from .calendar import FIRST_YEAR, LAST_YEAR, Calendar, standard_unit
 from .columns import plain_words
 from .layout import Table, names_time
 from .numbers import number_text
@@ -173,7 +173,7 @@ def _check_unit(selection: Selection, heading: str, times: list[float], time_uni
     units = [unit for unit in map(standard_unit, plain_words(heading).split()) if unit]
     if not units:
         return
-    if units[0] == "year" and all(1900 <= time <= 2200 for time in times):
+    if units[0] == "year" and all(FIRST_YEAR <= time <= LAST_YEAR for time in times):
         if not Calendar.of(origin, time_unit).looks_like_year(times[0]):
             raise DataError(
                 f"{selection.source}: column {shorten(heading)} has years with decimals, which need a model with an "

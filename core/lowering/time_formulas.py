@@ -12,13 +12,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from opioidsim.core.data.calendar import Calendar
+from opioidsim.core.data.calendar import FIRST_YEAR, LAST_YEAR, Calendar
 from opioidsim.core.errors import ModelError
 from opioidsim.core.expressions.steps import step_function
 from opioidsim.core.expressions.tree import COMPARISONS, TIME, Expr, difference, num, product, total
 from opioidsim.core.typing import Floats
-
-_CALENDAR_YEARS = (1900, 2200)
 
 
 def increasing_times(given: Sequence[float | str], calendar: Calendar) -> Floats:
@@ -37,7 +35,7 @@ def increasing_times(given: Sequence[float | str], calendar: Calendar) -> Floats
 
 def all_look_like_years(times: Floats) -> bool:
     """Say whether some times, in a model with no calendar, were more likely meant as years."""
-    return bool(_CALENDAR_YEARS[0] < times[0] and times[-1] < _CALENDAR_YEARS[1])
+    return bool(times[0] > FIRST_YEAR and times[-1] < LAST_YEAR)
 
 
 def table_formula(times: Floats, values: Floats, between: str) -> Expr:

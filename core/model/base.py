@@ -16,7 +16,6 @@ import numpy as np
 
 from opioidsim.core.data.calendar import Calendar
 from opioidsim.core.expressions.tree import TIME, num
-from opioidsim.core.lowering.parts import split_name
 from opioidsim.core.results.display import Shown
 from opioidsim.core.validate import whole_number
 
@@ -213,24 +212,6 @@ class AbstractModel(Shown, abc.ABC):
             The people in each combination of groups. With no groups, there is one.
         """
         return [population]
-
-    def label_of(self, name: str) -> str:
-        """Give the readable label of a compartment, or of a part of one.
-
-        Parameters
-        ----------
-        name : str
-            A name such as "A" or "A[young]".
-
-        Returns
-        -------
-        str
-            The label, with any groups after it in brackets. A name that has no label is returned as it is.
-        """
-        whole, tags = split_name(name)
-        if name in self.labels or whole not in self.labels:
-            return self.labels.get(name, name)
-        return name if self.labels[whole] == whole else f"{self.labels[whole]} ({', '.join(tags)})"
 
     @property
     def agent_features(self) -> list[str]:

@@ -10,7 +10,7 @@ rules of thumb, so they lead only to warnings.
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from opioidsim.core.data.calendar import Calendar
+from opioidsim.core.data.calendar import FIRST_YEAR, LAST_YEAR, Calendar
 from opioidsim.core.expressions.evaluate import evaluate
 from opioidsim.core.expressions.tree import COMPARISONS, ONE, POPULATION, TIME, ZERO, Expr, count, factors, name
 from opioidsim.core.lowering.parts import part_name, parts_of, split_name, split_tags
@@ -18,7 +18,6 @@ from opioidsim.core.lowering.parts import part_name, parts_of, split_name, split
 from .name_resolution import Names, Origins
 from .schema import Declaration
 
-_FIRST_YEAR, _LAST_YEAR = 1900, 2200  # a time between these may be a calendar year
 _NEAR_THE_ORIGIN = 30  # years
 _NO_LIMIT = 1e8  # a limit this high is meant never to be reached
 _LARGEST_OPEN_SHARE = 10.0  # where people arrive, a compartment may grow past N, but hardly past this many times N
@@ -126,7 +125,7 @@ def _traits_outside_their_course(declaration: Declaration, names: Names, origins
 
 def looks_like_year(time: float, time_unit: str) -> bool:
     """Say whether a horizon is likely a calendar year. 2,000 is left alone, since a long run is often that round."""
-    return _is_years(time_unit) and _FIRST_YEAR < time < _LAST_YEAR and time % 1 == 0 and time != 2_000
+    return _is_years(time_unit) and FIRST_YEAR < time < LAST_YEAR and time % 1 == 0 and time != 2_000
 
 
 def _is_years(time_unit: str) -> bool:
@@ -246,7 +245,7 @@ class _RateChecker:
         """Check a time that t is set against. It is suspect if it could be a year, and the run never reaches it."""
         year = self._constant_value(moment)
         until = self.until
-        if year is not None and _is_years(self.declaration.time_unit) and max(_FIRST_YEAR, until) < year < _LAST_YEAR:
+        if year is not None and _is_years(self.declaration.time_unit) and max(FIRST_YEAR, until) < year < LAST_YEAR:
             yield "year", {"year": year, "until": until}
 
     def _constant_value(self, expr: Expr) -> float | None:

@@ -17,6 +17,7 @@ import numpy as np
 
 from opioidsim.core.errors import SettingsError, UnknownNameError, shorten
 from opioidsim.core.lowering.parts import by_whole, parts_of, total_of, totals
+from opioidsim.core.lowering.wholes import with_totals
 from opioidsim.core.typing import Floats
 from opioidsim.core.validate import pick
 
@@ -146,7 +147,7 @@ class Run(AboutPeople):
         parts = self.flows if flows else self.counts
         if not self.model.has_parts:
             return dict(parts)
-        return totals(parts) | dict(parts) if groups else totals(parts)
+        return with_totals(parts) if groups else totals(parts)
 
     @property
     def replicates(self) -> int:
